@@ -1,0 +1,196 @@
+// Package userplane is the routing model that the core fills and an engine runs.
+//
+// A packet is matched by tunnel id or by address, has its source checked, is
+// given a bearer and a leg, and is policed, counted, marked and encapsulated.
+package userplane
+
+import "net/netip"
+
+// Engine forwards packets. Its methods are safe for concurrent use.
+type Engine interface {
+	// Open listens on a port, or does nothing if that port is open. A route
+	// may name a port before it is opened.
+	Open(Port) error
+	// Send sends a control packet from a UDP port, as it is.
+	Send(from Port, to netip.AddrPort, payload []byte) error
+	// Apply adds a route or replaces the one with its ID. Once it returns, no
+	// packet leaves by the old route. On an error nothing has changed.
+	Apply(Route) error
+	// Remove drops a route, if it is there.
+	Remove(id uint64)
+	// Usage reads a route's counters.
+	Usage(id uint64) (Usage, bool)
+	// Counters gives the node's totals, such as dropped packets by reason.
+	Counters() map[string]uint64
+	Close() error
+}
+
+// Encapsulation is how a tunnel wraps packets.
+type Encapsulation uint8
+
+// The encapsulations.
+const (
+	GTPU Encapsulation = iota + 1
+	ESPInUDP
+	ESP
+)
+
+// Port is a socket of the engine. Without UDP, the address has port 0.
+type Port struct {
+	Encapsulation Encapsulation
+	Address       netip.AddrPort
+}
+
+// Route is one connection.
+type Route struct {
+	ID uint64
+	// The device's addresses; either may be the zero value.
+	IPv4 netip.Addr
+	IPv6 netip.Prefix
+	// MTU is what the device was told; 0 if unknown.
+	MTU int
+	// AMBR limits the sum of the bearers that have no guaranteed rate.
+	AMBR    Bitrates
+	Bearers []Bearer
+	// Access holds the legs whose uplink is accepted. While none is active, a
+	// bounded buffer holds the downlink.
+	Access []Leg
+	// Anchored routes exchange packets with the data network, and have no Network leg.
+	Anchored bool
+	Network  Leg
+	// Expected is a tunnel id that a remote gateway has been given but has not
+	// confirmed. Packets that carry it in an encapsulation without keys are
+	// held as downlink, and checked once the route is complete.
+	Expected uint32
+}
+
+// Bitrates are in bits a second. Zero means no limit.
+type Bitrates struct{ Uplink, Downlink uint64 }
+
+// Bearer is a class of traffic. A packet takes the bearer of the matching
+// filter with the lowest precedence, else the bearer that has no filter for
+// its direction; failing that it is dropped (TS 23.402 4.10.5.1).
+type Bearer struct {
+	ID         uint32
+	QCI        uint8
+	Guaranteed bool
+	MBR        Bitrates
+	Filters    []Filter
+}
+
+// Filter matches packets; a zero field matches all. Local is the device's end.
+type Filter struct {
+	Precedence              uint8
+	Uplink, Downlink        bool
+	Protocol                uint8
+	Remote                  netip.Prefix
+	LocalPorts, RemotePorts PortRange
+}
+
+// PortRange includes both ends.
+type PortRange struct{ First, Last uint16 }
+
+// Leg is a set of tunnels to one peer. A bearer that has no tunnel of its own
+// on the leg uses that of bearer 0.
+type Leg struct {
+	ID uint32
+	// Active marks the access leg that gets the downlink.
+	Active bool
+	// Advertise asks for router advertisements, solicited and not.
+	Advertise bool
+	Tunnels   []Tunnel
+}
+
+// Tunnel keeps its counters, sequence number and replay window for as long as
+// its route names its LocalID, which is unique in the engine.
+type Tunnel struct {
+	Port              Port
+	Remote            netip.AddrPort
+	LocalID, RemoteID uint32
+	Bearer            uint32
+	// Of several tunnels that can send for a bearer, the last does.
+	ReceiveOnly bool
+	ESP         *ESPKeys
+}
+
+// ESPKeys is a pair of SAs.
+type ESPKeys struct {
+	// IKEv2 transform ids.
+	Encryption, Integrity           uint16
+	ReceiveKey, ReceiveIntegrityKey []byte
+	SendKey, SendIntegrityKey       []byte
+	// A tunnel that is new to the engine sends SequenceUsed+1 first. None
+	// sends past SequenceLimit, which the store holds, so no number repeats
+	// after a restart.
+	SequenceUsed, SequenceLimit uint32
+}
+
+// SequenceBlock is how many ESP sequence numbers are reserved at a time.
+const SequenceBlock = 1 << 24
+
+// Usage is a route's counters.
+type Usage struct {
+	Bearers []BearerUsage
+	Tunnels []TunnelUsage
+}
+
+// BearerUsage counts the inner packets that were forwarded.
+type BearerUsage struct {
+	ID                             uint32
+	UplinkPackets, UplinkBytes     uint64
+	DownlinkPackets, DownlinkBytes uint64
+}
+
+// TunnelUsage counts a tunnel's packets; with ESP, only authentic ones.
+type TunnelUsage struct {
+	LocalID        uint32
+	Received, Sent uint64
+	Sequence       uint32
+}
+
+// Event is something that the engine leaves to the control plane.
+type Event struct {
+	Kind EventKind
+	Port Port
+	From netip.AddrPort
+	// Payload is set for Control, and is valid only during the call.
+	Payload     []byte
+	Leg, Tunnel uint32
+}
+
+// EventKind tells events apart. All but Control are rate-limited.
+type EventKind uint8
+
+// The kinds of event.
+const (
+	// Control is IKE, or a GTP-U message other than a G-PDU.
+	Control EventKind = iota + 1
+	// UnknownTunnel is a user packet that matched no tunnel.
+	UnknownTunnel
+	// PeerMoved is an authentic, newest ESP packet from an unexpected source.
+	PeerMoved
+	// UnknownExtension is a G-PDU with an extension header that must be understood.
+	UnknownExtension
+	// SequenceLow says that less than half a block of sequence numbers is left.
+	SequenceLow
+)
+
+// Options is what every engine is made with.
+type Options struct {
+	// SGi is nil on a node that anchors nothing.
+	SGi *SGi
+	// OnEvent is called on the packet path, so it must not block or call the engine.
+	OnEvent func(Event)
+	// Capture, if set, sees each UDP payload that a tunnel port sends or
+	// receives. The payload is valid only during the call.
+	Capture func(from, to netip.AddrPort, payload []byte)
+}
+
+// SGi is the way to the data network: a TUN device, or, where Device is empty,
+// one IP packet per UDP datagram between Listen and Peer, which needs no privilege.
+type SGi struct {
+	Device string
+	// Prefixes are routed to the device.
+	Prefixes     []netip.Prefix
+	Listen, Peer netip.AddrPort
+}

@@ -1,0 +1,31 @@
+package sdk
+
+import (
+	"path/filepath"
+
+	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/settings"
+)
+
+// Config is what a plugin is configured with.
+type Config struct {
+	Node *pb.Node
+	// Directory is where the config file is.
+	Directory string
+	// Settings is the plugin's section of that file, as JSON.
+	Settings []byte
+}
+
+// Decode fills a struct from the settings, as [settings.Decode] describes.
+// Return its error from Configure, and the operator sees file and line.
+func (c Config) Decode(into any) error {
+	return settings.DecodeJSON(c.Settings, into)
+}
+
+// Path resolves a path that the settings name.
+func (c Config) Path(name string) string {
+	if filepath.IsAbs(name) {
+		return name
+	}
+	return filepath.Join(c.Directory, name)
+}

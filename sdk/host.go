@@ -1,0 +1,89 @@
+package sdk
+
+import (
+	"context"
+	"iter"
+	"log/slog"
+	"maps"
+	"sync"
+	"time"
+
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// Host is a plugin's way to the node. A call whose context has no deadline
+// gets one of 30 seconds. Its errors have a cause: see [pb.CauseOf].
+type Host struct {
+	Core pb.CoreClient
+	// Subscribers reaches whichever plugin offers that service.
+	Subscribers pb.SubscribersClient
+	// Log writes to the node's log. Never give it a key.
+	Log *slog.Logger
+
+	capture func(*pb.Datagram) // nil while the node captures nothing
+
+	mu       sync.Mutex
+	counters map[string]uint64
+	logged   map[string]time.Time
+}
+
+// Count adds one to a counter that `gateway plugins --json` shows. The name
+// must come from a fixed set, never from the network.
+func (h *Host) Count(name string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.counters == nil {
+		h.counters = map[string]uint64{}
+	}
+	h.counters[name]++
+}
+
+// Warn counts something that a peer can cause at will, such as a malformed
+// packet, and logs it at most once a second for each name.
+func (h *Host) Warn(name string, attributes ...any) {
+	h.Count(name)
+	if h.dueForLog(name) {
+		h.Log.Warn(name, attributes...)
+	}
+}
+
+func (h *Host) dueForLog(name string) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if time.Since(h.logged[name]) < time.Second {
+		return false
+	}
+	if h.logged == nil {
+		h.logged = map[string]time.Time{}
+	}
+	h.logged[name] = time.Now()
+	return true
+}
+
+// Counters gives a copy of the totals of Count and Warn.
+func (h *Host) Counters() map[string]uint64 {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return maps.Clone(h.counters)
+}
+
+// Legs walks the legs that the plugin owns. It ends after an error.
+func (h *Host) Legs(ctx context.Context) iter.Seq2[*pb.LegView, error] {
+	return func(yield func(*pb.LegView, error) bool) {
+		for token := ""; ; {
+			page, err := h.Core.ListLegs(ctx, &pb.ListLegsRequest{PageToken: token})
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			for _, leg := range page.Legs {
+				if !yield(leg, nil) {
+					return
+				}
+			}
+			if token = page.NextPageToken; token == "" {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,92 @@
+package sdk
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/settings"
+	"github.com/anchorgate/anchorgate/sdk/wire"
+)
+
+// lifecycle offers the Lifecycle service on a plugin's behalf.
+type lifecycle struct {
+	lifetime   context.Context
+	definition Definition
+	plugin     Plugin
+	services   wire.Services
+	conn       *wire.Conn
+	host       *Host
+}
+
+func run(ctx context.Context, definition Definition, stream wire.Stream, log *slog.Logger) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	l := &lifecycle{lifetime: ctx, definition: definition, plugin: definition.New()}
+	l.services = servicesOf(l.plugin)
+	pb.RegisterLifecycleServer(l.services, l)
+	l.conn = wire.NewConn(stream, l.services.Handle)
+	calls := wire.Handler(l.conn.Call)
+	l.host = &Host{Core: pb.NewCoreClient(calls), Subscribers: pb.NewSubscribersClient(calls), Log: log}
+	return l.conn.Run(ctx)
+}
+
+func servicesOf(plugin Plugin) wire.Services {
+	services := wire.Services{}
+	if access, ok := plugin.(Access); ok {
+		pb.RegisterAccessServer(services, access)
+	}
+	if mobility, ok := plugin.(Mobility); ok {
+		pb.RegisterMobilityServer(services, mobility)
+	}
+	if ports, ok := plugin.(Ports); ok {
+		pb.RegisterPortsServer(services, ports)
+	}
+	if authenticator, ok := plugin.(Authenticator); ok {
+		pb.RegisterAuthenticatorServer(services, authenticator)
+	}
+	if subscribers, ok := plugin.(Subscribers); ok {
+		pb.RegisterSubscribersServer(services, subscribers)
+	}
+	return services
+}
+
+func (l *lifecycle) Configure(_ context.Context, request *pb.ConfigureRequest) (*pb.ConfigureResponse, error) {
+	var response pb.ConfigureResponse
+	err := l.plugin.Configure(Config{Node: request.Node, Directory: request.Directory, Settings: request.Settings})
+	for _, problem := range settings.Problems(err) {
+		response.Problems = append(response.Problems, &pb.Problem{
+			Path: problem.Path, File: problem.File, Line: uint32(problem.Line),
+			Message: strings.ToValidUTF8(problem.Message, "?"),
+		})
+	}
+	for _, method := range slices.Sorted(maps.Keys(l.services)) {
+		response.Offers = append(response.Offers, wire.ServiceOf(method))
+	}
+	response.Offers = slices.Compact(response.Offers)
+	for _, service := range l.definition.Needs {
+		response.Needs = append(response.Needs, string(service))
+	}
+	return &response, nil
+}
+
+func (l *lifecycle) Start(_ context.Context, request *pb.StartRequest) (*pb.Empty, error) {
+	if request.Capture {
+		l.host.capture = func(datagram *pb.Datagram) { l.conn.Notify(pb.Core_Capture_FullMethodName, datagram) }
+	}
+	return &pb.Empty{}, l.plugin.Start(l.lifetime, l.host)
+}
+
+func (l *lifecycle) Reload(ctx context.Context, _ *pb.Empty) (*pb.Empty, error) {
+	if reloader, ok := l.plugin.(Reloader); ok {
+		return &pb.Empty{}, reloader.Reload(ctx)
+	}
+	return &pb.Empty{}, nil
+}
+
+func (l *lifecycle) Health(context.Context, *pb.Empty) (*pb.HealthResponse, error) {
+	return &pb.HealthResponse{Counters: l.host.Counters()}, nil
+}
