@@ -1,0 +1,178 @@
+package gtpv2
+
+import (
+	"errors"
+	"fmt"
+)
+
+// Cause is a value of table 8.4-1.
+type Cause uint8
+
+// The causes in use: reasons for a request, then acceptances, then rejections.
+const (
+	RATChangedToNon3GPP Cause = 4
+	AccessChangedTo3GPP Cause = 10
+
+	RequestAccepted          Cause = 16
+	RequestAcceptedPartially Cause = 17
+	NewPDNTypeNetwork        Cause = 18
+	NewPDNTypeSingleAddress  Cause = 19
+
+	ContextNotFound         Cause = 64
+	InvalidLength           Cause = 67
+	ServiceNotSupported     Cause = 68
+	MandatoryIEIncorrect    Cause = 69
+	MandatoryIEMissing      Cause = 70
+	SystemFailure           Cause = 72
+	NoResourcesAvailable    Cause = 73
+	MissingOrUnknownAPN     Cause = 78
+	DeniedInRAT             Cause = 82
+	PDNTypeNotSupported     Cause = 83
+	AllAddressesOccupied    Cause = 84
+	ServiceDenied           Cause = 89
+	NoMemoryAvailable       Cause = 91
+	AuthenticationFailed    Cause = 92
+	APNAccessDenied         Cause = 93
+	RequestRejected         Cause = 94
+	IMSINotKnown            Cause = 96
+	RemotePeerNotResponding Cause = 100
+	ConditionalIEMissing    Cause = 103
+	InvalidOverallLength    Cause = 105
+	InvalidPeer             Cause = 109
+	APNCongestion           Cause = 113
+	EntityCongestion        Cause = 120
+)
+
+var causeNames = map[Cause]string{
+	RATChangedToNon3GPP:      "RAT changed from 3GPP to non-3GPP",
+	AccessChangedTo3GPP:      "access changed from non-3GPP to 3GPP",
+	RequestAccepted:          "request accepted",
+	RequestAcceptedPartially: "request accepted partially",
+	NewPDNTypeNetwork:        "new PDN type due to network preference",
+	NewPDNTypeSingleAddress:  "new PDN type due to single address bearer only",
+	ContextNotFound:          "context not found",
+	InvalidLength:            "invalid length",
+	ServiceNotSupported:      "service not supported",
+	MandatoryIEIncorrect:     "mandatory IE incorrect",
+	MandatoryIEMissing:       "mandatory IE missing",
+	SystemFailure:            "system failure",
+	NoResourcesAvailable:     "no resources available",
+	MissingOrUnknownAPN:      "missing or unknown APN",
+	DeniedInRAT:              "denied in RAT",
+	PDNTypeNotSupported:      "preferred PDN type not supported",
+	AllAddressesOccupied:     "all dynamic addresses are occupied",
+	ServiceDenied:            "service denied",
+	NoMemoryAvailable:        "no memory available",
+	AuthenticationFailed:     "user authentication failed",
+	APNAccessDenied:          "APN access denied, no subscription",
+	RequestRejected:          "request rejected",
+	IMSINotKnown:             "IMSI/IMEI not known",
+	RemotePeerNotResponding:  "remote peer not responding",
+	ConditionalIEMissing:     "conditional IE missing",
+	InvalidOverallLength:     "invalid overall length of piggybacked messages",
+	InvalidPeer:              "invalid peer",
+	APNCongestion:            "APN congestion",
+	EntityCongestion:         "GTP-C entity congestion",
+}
+
+// Accepted reports whether a reply with this cause is a success.
+func (c Cause) Accepted() bool { return c >= RequestAccepted && c < ContextNotFound }
+
+func (c Cause) String() string {
+	if name, known := causeNames[c]; known {
+		return fmt.Sprintf("%s (cause %d)", name, uint8(c))
+	}
+	return fmt.Sprintf("cause %d", uint8(c))
+}
+
+// Status is the value of the Cause element (8.4).
+type Status struct {
+	Cause Cause
+	// Offending is the element at fault; zero if there is none.
+	Offending ID
+	// InBearer says that the fault is inside a Bearer Context.
+	InBearer bool
+}
+
+const bearerContextError = 0x02
+
+func decodeStatus(value []byte) (Status, bool) {
+	status := Status{Cause: Cause(value[0]), InBearer: value[1]&bearerContextError != 0}
+	if len(value) >= 6 {
+		status.Offending = ID{Type: value[2], Instance: value[5] & 0x0f}
+	}
+	return status, status.Cause != 0
+}
+
+func appendStatus(to []byte, status Status) []byte {
+	to = append(to, byte(status.Cause), flag(status.InBearer, bearerContextError))
+	if status.Offending == (ID{}) {
+		return to
+	}
+	return append(to, status.Offending.Type, 0, 0, status.Offending.Instance)
+}
+
+func flag(set bool, bit byte) byte {
+	if set {
+		return bit
+	}
+	return 0
+}
+
+// WithCause starts a list of elements with a cause.
+func WithCause(cause Cause) Elements {
+	const usual = 64
+	return Result.Append(make(Elements, 0, usual), Status{Cause: cause})
+}
+
+// Error is a rejection: one to be sent, or one that a peer sent.
+type Error struct{ Status }
+
+// Refuse makes an [*Error].
+func Refuse(cause Cause) error { return &Error{Status{Cause: cause}} }
+
+// Fault makes an [*Error] that blames this element.
+func (id ID) Fault(cause Cause) error { return &Error{Status{Cause: cause, Offending: id}} }
+
+// InBearer marks an [*Error] as found inside a Bearer Context.
+func InBearer(err error) error {
+	if refusal, ok := errors.AsType[*Error](err); ok {
+		refusal.InBearer = true
+	}
+	return err
+}
+
+func (e *Error) Error() string {
+	if e.Offending == (ID{}) {
+		return e.Cause.String()
+	}
+	return fmt.Sprintf("%v: element type %d, instance %d", e.Cause, e.Offending.Type, e.Offending.Instance)
+}
+
+// CauseOf finds the cause in an error's chain; 0 if there is none.
+func CauseOf(err error) Cause {
+	if refusal, ok := errors.AsType[*Error](err); ok {
+		return refusal.Cause
+	}
+	return 0
+}
+
+// ErrInvalidReply marks a reply that lacks what it must have.
+var ErrInvalidReply = errors.New("invalid reply")
+
+// Outcome reads a reply's cause. A rejection comes as an [*Error] too.
+func Outcome(reply Elements) (Cause, error) {
+	status, err := Result.Mandatory(reply)
+	if err != nil {
+		return 0, invalidReply(err)
+	}
+	if !status.Cause.Accepted() {
+		return status.Cause, &Error{status}
+	}
+	return status.Cause, nil
+}
+
+// invalidReply keeps only the fault's text, lest it be taken for the peer's rejection.
+func invalidReply(fault error) error {
+	return fmt.Errorf("%w: %s", ErrInvalidReply, fault.Error())
+}

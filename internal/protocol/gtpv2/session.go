@@ -1,0 +1,262 @@
+package gtpv2
+
+import (
+	"cmp"
+	"net/netip"
+)
+
+// Counter is a restart counter (8.5) that may be absent.
+type Counter struct {
+	Value uint8
+	Known bool
+}
+
+// ReadCounter reads the Recovery element.
+func ReadCounter(in Elements) Counter {
+	value, known := Recovery.Optional(in)
+	return Counter{Value: value, Known: known}
+}
+
+// Append adds the Recovery element, if the counter is known.
+func (c Counter) Append(to Elements) Elements {
+	if !c.Known {
+		return to
+	}
+	return Recovery.Append(to, c.Value)
+}
+
+// After reports whether the counter is ahead of another, allowing for wrap (TS 23.007 18).
+func (c Counter) After(other Counter) bool { return int8(c.Value-other.Value) > 0 }
+
+// Options holds the three elements that carry protocol configuration options
+// (8.13, 8.94, 8.128). An absent one is nil.
+type Options struct{ PCO, APCO, Extended []byte }
+
+func readOptions(in Elements) (options Options) {
+	options.PCO, _ = PCO.Optional(in)
+	options.APCO, _ = APCO.Optional(in)
+	options.Extended, _ = ExtendedPCO.Optional(in)
+	return options
+}
+
+func (o Options) append(to Elements) Elements {
+	if len(o.PCO) > 0 {
+		to = PCO.Append(to, o.PCO)
+	}
+	if len(o.APCO) > 0 {
+		to = APCO.Append(to, o.APCO)
+	}
+	if len(o.Extended) > 0 {
+		to = ExtendedPCO.Append(to, o.Extended)
+	}
+	return to
+}
+
+// ReadOuter reads the UE Local IP Address and UE UDP Port that an ePDG
+// reports. They are at instance 1 in Modify Bearer, and elsewhere at 0.
+func ReadOuter(in Elements, instance uint8) netip.AddrPort {
+	address, present := IPAddress.At(instance).Optional(in)
+	if !present {
+		return netip.AddrPort{}
+	}
+	port, _ := PortNumber.At(instance).Optional(in)
+	return netip.AddrPortFrom(address, port)
+}
+
+// AppendOuter is the reverse of [ReadOuter]. Port 0 says that there is no NAT.
+func AppendOuter(to Elements, instance uint8, outer netip.AddrPort) Elements {
+	if !outer.IsValid() {
+		return to
+	}
+	return appendSet(IPAddress.At(instance).Append(to, outer.Addr()), PortNumber.At(instance), outer.Port())
+}
+
+// Room for the usual message and the usual Bearer Context, so that appending does not grow them.
+const (
+	usualMessage = 320
+	usualBearer  = 96
+)
+
+// SessionRequest is a Create Session Request (7.2.1) for a default bearer.
+type SessionRequest struct {
+	Interface         *Interface
+	IMSI, MSISDN, MEI string
+	ServingNetwork    PLMN
+	RAT               RAT
+	Flags             Flags
+	// Control and User are the sender's ends.
+	Control, User FTEID
+	APN           string
+	Address       PAA
+	AMBR          Bitrates
+	EBI           uint8
+	QoS           QoS
+	Options       Options
+	Recovery      Counter
+	// Outer is the device's address outside the tunnel, on S2b.
+	Outer netip.AddrPort
+}
+
+// ReadSessionRequest gives a request's content, or the [*Error] to answer with.
+func ReadSessionRequest(in Elements) (SessionRequest, error) {
+	var r SessionRequest
+	var faults [6]error
+	var bearer Elements
+	r.Control, faults[0] = TunnelEndpoint.Mandatory(in)
+	r.RAT, faults[1] = RATType.Mandatory(in)
+	r.APN, faults[2] = APN.Mandatory(in)
+	bearer, faults[3] = BearerContext.Mandatory(in)
+	r.IMSI, faults[4] = IMSI.Conditional(in)
+	r.Address, faults[5] = PDNAddress.Conditional(in)
+	if err := cmp.Or(faults[:]...); err != nil {
+		return r, err
+	}
+	if r.Interface = InterfaceOf(r.Control.Type); r.Interface == nil || r.Control.Type != r.Interface.AccessControl {
+		return r, TunnelEndpoint.Fault(MandatoryIEIncorrect)
+	}
+	r.MSISDN, _ = MSISDN.Optional(in)
+	r.MEI, _ = MEI.Optional(in)
+	r.ServingNetwork, _ = ServingNetwork.Optional(in)
+	r.Flags, _ = Indication.Optional(in)
+	r.AMBR, _ = AMBR.Optional(in)
+	r.Options, r.Recovery, r.Outer = readOptions(in), ReadCounter(in), ReadOuter(in, 0)
+	err := InBearer(r.readBearer(bearer))
+	return r, err
+}
+
+func (r *SessionRequest) readBearer(bearer Elements) error {
+	faults := [4]error{bearer.check()}
+	r.EBI, faults[1] = EBI.Mandatory(bearer)
+	r.QoS, faults[2] = BearerQoS.Mandatory(bearer)
+	r.User, faults[3] = FindFTEID(bearer, r.Interface.inRequest, r.Interface.AccessUser)
+	return cmp.Or(faults[:]...)
+}
+
+// Message encodes the request, without a sequence number.
+func (r *SessionRequest) Message() Message {
+	const subscriptionVerified, noRestriction = 0, 0
+	e := IMSI.Append(make(Elements, 0, usualMessage), r.IMSI)
+	e = appendSet(e, MSISDN, r.MSISDN)
+	e = appendSet(e, MEI, r.MEI)
+	e = appendSet(e, ServingNetwork, r.ServingNetwork)
+	e = RATType.Append(e, r.RAT)
+	e = appendSet(e, Indication, r.Flags)
+	e = TunnelEndpoint.Append(e, r.Control)
+	e = APN.Append(e, r.APN)
+	e = SelectionMode.Append(e, subscriptionVerified)
+	if r.Interface == S5 {
+		e = RequestedType.Append(e, r.Address.Type)
+		e = APNRestriction.Append(e, noRestriction)
+	}
+	e = PDNAddress.Append(e, r.Address)
+	e = AMBR.Append(e, r.AMBR)
+	e = r.Options.append(e)
+
+	bearer := EBI.Append(make(Elements, 0, usualBearer), r.EBI)
+	bearer = TunnelEndpoint.At(r.Interface.inRequest).Append(bearer, r.User)
+	e = BearerContext.Append(e, BearerQoS.Append(bearer, r.QoS))
+	return Message{Type: CreateSessionRequest, Elements: AppendOuter(r.Recovery.Append(e), 0, r.Outer)}
+}
+
+// SessionResponse is a Create Session Response (7.2.2) that accepts.
+type SessionResponse struct {
+	Interface *Interface
+	Cause     Cause
+	// Control and User are the PDN GW's ends.
+	Control, User FTEID
+	Address       PAA
+	EBI           uint8
+	ChargingID    uint32
+	// AMBR and QoS are zero unless the PDN GW changed them.
+	AMBR     Bitrates
+	QoS      QoS
+	Options  Options
+	Recovery Counter
+}
+
+// ReadSessionResponse gives a response's content. The error is an [*Error]
+// for a rejection, or else wraps [ErrInvalidReply]; Control is then set if the
+// PDN GW made a session that can be deleted again.
+func ReadSessionResponse(in Elements, over *Interface) (r SessionResponse, err error) {
+	r.Interface = over
+	if r.Cause, err = Outcome(in); err != nil {
+		return r, err
+	}
+	var faults [3]error
+	var bearer Elements
+	r.Control, faults[0] = FindFTEID(in, 1, over.GatewayControl)
+	r.Address, faults[1] = PDNAddress.Conditional(in)
+	bearer, faults[2] = BearerContext.Mandatory(in)
+	if err := cmp.Or(faults[:]...); err != nil {
+		return r, invalidReply(err)
+	}
+	r.AMBR, _ = AMBR.Optional(in)
+	r.Options, r.Recovery = readOptions(in), ReadCounter(in)
+	if err := r.readBearer(bearer); err != nil {
+		return r, invalidReply(err)
+	}
+	return r, nil
+}
+
+func (r *SessionResponse) readBearer(bearer Elements) error {
+	faults := [4]error{bearer.check()}
+	_, faults[1] = Outcome(bearer)
+	r.EBI, faults[2] = EBI.Mandatory(bearer)
+	r.User, faults[3] = FindFTEID(bearer, r.Interface.inResponse, r.Interface.GatewayUser)
+	r.ChargingID, _ = ChargingID.Optional(bearer)
+	r.QoS, _ = BearerQoS.Optional(bearer)
+	return cmp.Or(faults[:]...)
+}
+
+// Elements encodes the response.
+func (r *SessionResponse) Elements() Elements {
+	const noRestriction = 0
+	e := Result.Append(make(Elements, 0, usualMessage), Status{Cause: r.Cause})
+	e = TunnelEndpoint.At(1).Append(e, r.Control)
+	e = PDNAddress.Append(e, r.Address)
+	if r.Interface == S5 {
+		e = APNRestriction.Append(e, noRestriction)
+	}
+	e = appendSet(e, AMBR, r.AMBR)
+	e = r.Options.append(e)
+
+	bearer := EBI.Append(make(Elements, 0, usualBearer), r.EBI)
+	bearer = Result.Append(bearer, Status{Cause: RequestAccepted})
+	bearer = TunnelEndpoint.At(r.Interface.inResponse).Append(bearer, r.User)
+	bearer = appendSet(bearer, BearerQoS, r.QoS)
+	return r.Recovery.Append(BearerContext.Append(e, ChargingID.Append(bearer, r.ChargingID)))
+}
+
+// BearerResult is the content of a reply's Bearer Context.
+func BearerResult(ebi uint8, cause Cause) Elements {
+	return Result.Append(EBI.Append(nil, ebi), Status{Cause: cause})
+}
+
+// Rejection gives the elements that reject a request: the cause, and what
+// the reply repeats so that the sender can tell which bearers failed.
+func Rejection(request Message, status Status) Elements {
+	e := Result.Append(nil, status)
+	switch request.Type {
+	case BearerResourceCommand:
+		if ebi, present := EBI.Optional(request.Elements); present {
+			e = EBI.Append(e, ebi)
+		}
+		if transaction, present := TransactionID.Optional(request.Elements); present {
+			e = TransactionID.Append(e, transaction)
+		}
+	case CreateBearerRequest, UpdateBearerRequest, DeleteBearerCommand:
+		listed := 0
+		for bearer := range BearerContext.Each(request.Elements) {
+			if listed++; listed > MaxBearers {
+				break
+			}
+			ebi, _ := EBI.Optional(bearer) // 0 for a bearer that has yet to be made
+			e = BearerContext.Append(e, BearerResult(ebi, status.Cause))
+		}
+	default:
+	}
+	return e
+}
+
+// MaxBearers is how many bearer ids there are, and so the longest list of bearers that is read.
+const MaxBearers = 15

@@ -1,0 +1,174 @@
+package sgw
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpv2"
+	"github.com/anchorgate/anchorgate/internal/protocol/pco"
+)
+
+// Attach describes a PDN connection to ask for.
+type Attach struct {
+	Gateway netip.Addr
+	IMSI    string
+	APN     string
+	// IPv4 and IPv6 are the versions wanted. Neither means IPv4.
+	IPv4, IPv6 bool
+	// Handover asks for the connection that the device has on another access.
+	// The downlink stays there until [Session.Activate].
+	Handover bool
+	// Addresses are the subscription's static ones, or at a handover those to keep.
+	Addresses Addresses
+	// EBI must differ between a subscriber's connections: a second with the same replaces the first. 0 means 5.
+	EBI uint8
+	// OnPacket gets each downlink IP packet, which is valid only during the
+	// call. It may run before Attach returns, and it holds up every session's downlink.
+	OnPacket func(packet []byte)
+}
+
+// Addresses are a device's own. A version that it lacks is the zero value.
+type Addresses struct {
+	IPv4 netip.Addr
+	// IPv6 is the /64 prefix with the interface identifier.
+	IPv6 netip.Addr
+}
+
+// Session is a PDN connection.
+type Session struct {
+	Addresses
+	// Parameters are the DNS servers, P-CSCFs and MTU.
+	pco.Parameters
+	ChargingID uint32
+	// Cause is the acceptance, which says whether the IP versions were narrowed.
+	Cause gtpv2.Cause
+
+	sgw      *SGW
+	teid     uint32
+	ebi      uint8
+	onPacket func([]byte)
+
+	gateway     netip.Addr
+	gatewayTEID atomic.Uint32 // a request may arrive while Attach sets it
+	uplink      netip.AddrPort
+	uplinkTEID  uint32
+
+	done         chan struct{}
+	releaseCause gtpv2.Cause // set before done closes
+}
+
+// Attach sends Create Session. [gtpv2.CauseOf] reads the cause from a refusal.
+func (s *SGW) Attach(ctx context.Context, attach Attach) (*Session, error) {
+	const firstEBI = 5
+	session := &Session{sgw: s, ebi: cmp.Or(attach.EBI, firstEBI), onPacket: attach.OnPacket, done: make(chan struct{})}
+	s.add(session)
+	if err := session.create(ctx, attach); err != nil {
+		s.end(session, 0)
+		return nil, fmt.Errorf("attach of %s to %s: %w", attach.IMSI, attach.APN, err)
+	}
+	return session, nil
+}
+
+func (s *Session) create(ctx context.Context, attach Attach) error {
+	reply, err := s.sgw.ask(ctx, attach.Gateway, s.request(attach).Message())
+	if err != nil {
+		return err
+	}
+	response, err := gtpv2.ReadSessionResponse(reply, gtpv2.S5)
+	if err != nil {
+		return err
+	}
+	s.Addresses = Addresses{IPv4: response.Address.IPv4, IPv6: response.Address.IPv6}
+	s.ChargingID, s.Cause = response.ChargingID, response.Cause
+	s.gateway = response.Control.AddressLike(s.sgw.address)
+	s.gatewayTEID.Store(response.Control.TEID)
+	s.uplink, s.uplinkTEID = netip.AddrPortFrom(response.User.AddressLike(s.sgw.address), gtpu.Port), response.User.TEID
+	s.Parameters, _ = pco.ParseAnswer(response.Options.PCO) // a device makes do with what it can read
+	return nil
+}
+
+// What every simulated subscriber has: the test network, and best effort at rates that limit nothing.
+var (
+	testNetwork = gtpv2.ParsePLMN("001-01")
+	bestEffort  = gtpv2.QoS{QCI: 9, Priority: 15, Preemptable: true}
+	ambr        = gtpv2.Bitrates{Uplink: 100e9, Downlink: 100e9}
+	parameters  = pco.Request{DNSIPv4: true, DNSIPv6: true, PCSCFIPv4: true, PCSCFIPv6: true, MTU: true}.Bytes()
+)
+
+func (s *Session) request(attach Attach) *gtpv2.SessionRequest {
+	pdnType := gtpv2.IPv4
+	switch {
+	case attach.IPv4 && attach.IPv6:
+		pdnType = gtpv2.IPv4v6
+	case attach.IPv6:
+		pdnType = gtpv2.IPv6
+	}
+	return &gtpv2.SessionRequest{
+		Interface:      gtpv2.S5,
+		IMSI:           attach.IMSI,
+		ServingNetwork: testNetwork,
+		RAT:            gtpv2.EUTRAN,
+		Flags:          gtpv2.Flags{DualAddress: pdnType == gtpv2.IPv4v6, Handover: attach.Handover},
+		Control:        gtpv2.NewFTEID(gtpv2.S5.AccessControl, s.teid, s.sgw.address),
+		User:           gtpv2.NewFTEID(gtpv2.S5.AccessUser, s.teid, s.sgw.address),
+		APN:            attach.APN,
+		Address:        gtpv2.PAA{Type: pdnType, IPv4: attach.Addresses.IPv4, IPv6: attach.Addresses.IPv6},
+		AMBR:           ambr,
+		EBI:            s.ebi,
+		QoS:            bestEffort,
+		Options:        gtpv2.Options{PCO: parameters},
+		Recovery:       s.sgw.recovery,
+	}
+}
+
+// Activate sends the Modify Bearer that completes a handover and moves the downlink here.
+func (s *Session) Activate(ctx context.Context) error {
+	return s.ask(ctx, gtpv2.ModifyBearerRequest, gtpv2.Indication.Append(nil, gtpv2.Flags{Handover: true}))
+}
+
+// Detach sends Delete Session. The session ends whatever the answer.
+func (s *Session) Detach(ctx context.Context) error {
+	defer s.sgw.end(s, 0)
+	return s.ask(ctx, gtpv2.DeleteSessionRequest, gtpv2.EBI.Append(nil, s.ebi))
+}
+
+func (s *Session) ask(ctx context.Context, kind gtpv2.MessageType, elements gtpv2.Elements) error {
+	reply, err := s.sgw.ask(ctx, s.gateway, gtpv2.Message{Type: kind, TEID: s.gatewayTEID.Load(), Elements: elements})
+	if err != nil {
+		return err
+	}
+	if _, err := gtpv2.Outcome(reply); err != nil {
+		return fmt.Errorf("%v: %w", kind, err)
+	}
+	return nil
+}
+
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// Send sends an IP packet uplink.
+func (s *Session) Send(packet []byte) error {
+	buffer := buffers.Get().(*[]byte)
+	defer buffers.Put(buffer)
+	message := gtpu.Message{Type: gtpu.TypeGPDU, TEID: s.uplinkTEID, Payload: packet}
+	*buffer = message.Append((*buffer)[:0])
+	_, err := s.sgw.user.WriteToUDPAddrPort(*buffer, s.uplink)
+	return err
+}
+
+// Done is closed when the session ends: by the gateway's Delete Bearer, by Detach or by Close.
+func (s *Session) Done() <-chan struct{} { return s.done }
+
+// ReleaseCause is the cause in the gateway's Delete Bearer; 0 if there was none, or none yet.
+func (s *Session) ReleaseCause() gtpv2.Cause {
+	select {
+	case <-s.done:
+		return s.releaseCause
+	default:
+		return 0
+	}
+}
