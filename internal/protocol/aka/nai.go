@@ -33,7 +33,8 @@ type NAI struct {
 	Kind IdentityKind
 	// Method is the one that the leading digit asks for.
 	Method eap.Type
-	// Username includes the leading digit.
+	// Username includes the leading digit. It is empty for a temporary identity
+	// with other characters, which only some other server can have issued.
 	Username string
 	// Realm is the home realm in lower case, or empty if there is no usable one.
 	Realm string
@@ -58,6 +59,9 @@ func ParseNAI(identity string) NAI {
 	if kind == Unrecognised {
 		return NAI{}
 	}
+	if !isPlain(user) {
+		user = ""
+	}
 	return NAI{Kind: kind, Method: method, Username: user, Realm: strings.ToLower(realm)}
 }
 
@@ -65,7 +69,7 @@ func classify(user string) (IdentityKind, eap.Type) {
 	for method, digits := range leadingDigits {
 		for kind, digit := range digits {
 			rest, matches := strings.CutPrefix(user, digit)
-			if matches && isPlain(rest) && (kind != Permanent || isIMSI(rest)) {
+			if matches && (kind != Permanent || isIMSI(rest)) {
 				return kind, method
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/anchorgate/anchorgate/internal/protocol/eap"
 )
@@ -68,8 +69,8 @@ func (p *Peer) Identity() string {
 	p.exchange = peerExchange{}
 	identity := p.chooseIdentity(AskAny)
 	if p.VisitedRealm != "" {
-		nai := ParseNAI(identity)
-		identity = nai.Realm + "!" + nai.Username + "@" + p.VisitedRealm
+		username, realm, _ := strings.Cut(identity, "@")
+		identity = cmp.Or(realm, p.Realm) + "!" + username + "@" + p.VisitedRealm
 	}
 	p.exchange.presented, p.exchange.identity = identity, identity
 	return identity

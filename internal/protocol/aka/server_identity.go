@@ -90,9 +90,12 @@ func (s *Server) identify(ctx context.Context) Result {
 }
 
 func (s *Server) resolve(ctx context.Context, nai NAI) Result {
-	holder, err := s.home.Resolve(ctx, nai.Username)
-	if err != nil {
-		return s.abort(err)
+	var holder *Holder
+	if nai.Username != "" {
+		var err error
+		if holder, err = s.home.Resolve(ctx, nai.Username); err != nil {
+			return s.abort(err)
+		}
 	}
 	if holder != nil {
 		s.proof.Holder = Holder{IMSI: holder.IMSI, Realm: holder.Realm}

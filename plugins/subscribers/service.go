@@ -1,0 +1,76 @@
+package subscribers
+
+import (
+	"context"
+	"crypto/rand"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/aka"
+	"github.com/anchorgate/anchorgate/internal/protocol/milenage"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+func (p *plugin) GetProfile(_ context.Context, request *pb.ProfileRequest) (*pb.Profile, error) {
+	card, err := p.find(request.GetImsi())
+	if err != nil {
+		return nil, err
+	}
+	return card.profile(request.GetImsi()), nil
+}
+
+func (p *plugin) GetVector(ctx context.Context, request *pb.VectorRequest) (*pb.Vector, error) {
+	card, err := p.find(request.GetImsi())
+	if err != nil {
+		return nil, err
+	}
+	reported, err := p.reportedSQN(card, request)
+	if err != nil {
+		return nil, err
+	}
+	sqn, err := p.sequences.next(ctx, request.GetImsi(), card.firstSQN, reported)
+	if err != nil {
+		return nil, err
+	}
+	p.host.Count("vector")
+	return card.vector(sqn, request.GetNetworkName()), nil
+}
+
+func (p *plugin) find(imsi string) (*sim, error) {
+	if card := p.list.Load().find(imsi); card != nil {
+		return card, nil
+	}
+	p.host.Count("unknown_subscriber")
+	return nil, pb.Errorf(pb.Cause_CAUSE_UNKNOWN_SUBSCRIBER, "IMSI %.15q is not in the SIM list", imsi)
+}
+
+// reportedSQN gives the card's own SQN from a resynchronisation, and nil for any other request.
+func (p *plugin) reportedSQN(card *sim, request *pb.VectorRequest) (*uint64, error) {
+	challenge, auts := request.GetResyncRand(), request.GetResyncAuts()
+	if len(challenge) == 0 && len(auts) == 0 {
+		return nil, nil
+	}
+	if len(challenge) != 16 || len(auts) != 14 {
+		return nil, pb.Errorf(pb.Cause_CAUSE_INVALID, "a resynchronisation needs 16 bytes of RAND and 14 of AUTS")
+	}
+	sqn, authentic := card.keys.CardSQN([16]byte(challenge), [14]byte(auts))
+	if !authentic {
+		p.host.Warn("bad_auts", "imsi", request.GetImsi())
+		return nil, pb.Errorf(pb.Cause_CAUSE_NOT_AUTHENTICATED, "AUTS was not made with this SIM's keys")
+	}
+	p.host.Count("resynchronisation")
+	return &sqn, nil
+}
+
+// vector has the separation bit for EAP-AKA' and only then, since plain EAP-AKA uses CK and IK as they are.
+func (s *sim) vector(sqn uint64, networkName string) *pb.Vector {
+	amf := s.amf &^ milenage.SeparationBit
+	if networkName != "" {
+		amf |= milenage.SeparationBit
+	}
+	var challenge [16]byte
+	_, _ = rand.Read(challenge[:]) // never fails
+	autn, result := s.keys.Challenge(challenge, sqn, amf)
+	if networkName != "" {
+		result.CK, result.IK = aka.BindToNetwork(result.CK, result.IK, autn, networkName)
+	}
+	return &pb.Vector{Rand: challenge[:], Autn: autn[:], Xres: result.RES[:], Ck: result.CK[:], Ik: result.IK[:]}
+}
