@@ -1,0 +1,185 @@
+package gtp
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"strconv"
+	"sync"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpv2"
+	"github.com/anchorgate/anchorgate/internal/protocol/pco"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// createSession is the PDN GW's end of an attach or a handover (7.2.1).
+func (p *plugin) createSession(ctx context.Context, r *request) (gtpv2.Elements, error) {
+	asked, err := gtpv2.ReadSessionRequest(r.Elements)
+	if err != nil {
+		return nil, err
+	}
+	l, err := p.newAccessLeg(r, &asked)
+	if err != nil {
+		return nil, err
+	}
+	connect, err := connectRequest(&asked, &l)
+	if err != nil {
+		return nil, err
+	}
+	mark := p.table.mark()
+	connected, cause, err := p.connect(ctx, &asked, connect)
+	if err != nil {
+		return nil, fmt.Errorf("%s on %s: %w", asked.IMSI, asked.APN, err)
+	}
+	l.id, l.user.localTEID = connected.GetLeg().GetId(), connected.GetLeg().GetTunnels()[0].GetLocalId()
+	if !p.table.add(l, mark) {
+		return nil, fmt.Errorf("%s was released at once: %w", asked.IMSI, gtpv2.Refuse(gtpv2.RequestRejected))
+	}
+	p.host.Count("sessions_accepted")
+	response := sessionResponse(&asked, &l, connected.GetConnection())
+	response.Cause, response.Recovery = cause, p.recovery
+	return response.Elements(), nil
+}
+
+func (p *plugin) newAccessLeg(r *request, asked *gtpv2.SessionRequest) (l leg, err error) {
+	l = leg{turn: new(sync.Mutex), over: asked.Interface, ebi: asked.EBI, plmn: asked.ServingNetwork}
+	if err := p.setPeer(&l, r, asked.Control); err != nil {
+		return l, err
+	}
+	l.user, err = p.tunnelTo(asked.User, r.local(), asked.Interface.AccessUserID())
+	return l, gtpv2.InBearer(err)
+}
+
+// setPeer gives an access leg to the sender of a request.
+func (p *plugin) setPeer(l *leg, r *request, sender gtpv2.FTEID) (err error) {
+	if l.control, err = p.tunnelTo(sender, r.local(), gtpv2.TunnelEndpoint.ID); err != nil {
+		return err
+	}
+	if !p.table.hasRoom(l.control.remote) {
+		return fmt.Errorf("%d peers have sessions already: %w", maxPaths, gtpv2.Refuse(gtpv2.NoResourcesAvailable))
+	}
+	l.source = r.from.Addr()
+	l.peerCounter = p.table.counterOf(l.control.remote, gtpv2.ReadCounter(r.Elements))
+	return nil
+}
+
+// tunnelTo pairs a peer's F-TEID with a listening address, the preferred one if
+// it can. The F-TEID must be a listed peer's too, or a request could aim our traffic anywhere.
+func (p *plugin) tunnelTo(fteid gtpv2.FTEID, preferred netip.Addr, element gtpv2.ID) (tunnel, error) {
+	for _, local := range append([]netip.Addr{preferred}, p.Listen...) {
+		if remote := fteid.AddressLike(local); unicast(remote) && p.Peers.Allows(remote) {
+			return tunnel{local: local, remote: remote, remoteTEID: fteid.TEID}, nil
+		}
+	}
+	return tunnel{}, fmt.Errorf("the F-TEID (IPv4 %v, IPv6 %v) has no address that is in peers and of an IP version in listen: %w",
+		fteid.IPv4, fteid.IPv6, element.Fault(gtpv2.MandatoryIEIncorrect))
+}
+
+func connectRequest(asked *gtpv2.SessionRequest, l *leg) (*pb.ConnectRequest, error) {
+	access, err := accessOf(asked.Interface, asked.RAT)
+	switch {
+	case err != nil:
+		return nil, err
+	case asked.APN == "":
+		return nil, gtpv2.Refuse(gtpv2.MissingOrUnknownAPN)
+	case !asked.Address.Type.HasIPv4() && !asked.Address.Type.HasIPv6():
+		return nil, gtpv2.Refuse(gtpv2.PDNTypeNotSupported)
+	}
+	return &pb.ConnectRequest{
+		Who: &pb.ConnectRequest_Vouched{Vouched: &pb.Vouched{
+			Subscriber: &pb.Subscriber{Imsi: asked.IMSI, Msisdn: asked.MSISDN, Imei: asked.MEI},
+			Qos:        qosToCore(asked.QoS),
+			Ambr:       ambrToCore(asked.AMBR),
+		}},
+		Access:   access,
+		Location: locationOf(asked.ServingNetwork, asked.Outer),
+		Apn:      asked.APN,
+		Handover: asked.Flags.Handover,
+		// With the IMSI, this is the triplet on which two sessions collide (7.2.1).
+		Key:     asked.Interface.Name + "/" + strconv.Itoa(int(asked.EBI)),
+		Tunnels: l.tunnels(),
+		State:   l.state(),
+		// A handover to S5 switches the downlink at Modify Bearer (TS 23.402 8.6.1.1).
+		Activate: !asked.Flags.Handover || asked.Interface != gtpv2.S5,
+		// Behind an ePDG, IKE gives the device its prefix.
+		AdvertisePrefix: asked.Interface != gtpv2.S2b,
+		Wanted:          wantedBy(asked.Options),
+	}, nil
+}
+
+// connect settles the IP versions, and gives the cause that says why, if they were narrowed (8.4).
+func (p *plugin) connect(ctx context.Context, asked *gtpv2.SessionRequest, connect *pb.ConnectRequest) (*pb.ConnectResponse, gtpv2.Cause, error) {
+	try := func(pdnType gtpv2.PDNType) (*pb.ConnectResponse, error) {
+		address := asked.Address
+		address.Type = pdnType
+		connect.PdnType, connect.Addresses = pdnTypeToCore(pdnType), addressesToCore(address)
+		return p.host.Core.Connect(ctx, connect)
+	}
+	if asked.Address.Type != gtpv2.IPv4v6 || asked.Flags.DualAddress || asked.Flags.Handover {
+		connected, err := try(asked.Address.Type)
+		if asked.Address.Type == gtpv2.IPv4v6 && addressesToWire(connected.GetConnection().GetAddresses()).Type != gtpv2.IPv4v6 {
+			return connected, gtpv2.NewPDNTypeNetwork, err
+		}
+		return connected, gtpv2.RequestAccepted, err
+	}
+	// Both versions are asked for, but without the flag that lets one bearer have both.
+	first, second := gtpv2.IPv4, gtpv2.IPv6
+	if asked.Address.IPv6.IsValid() && !asked.Address.IPv4.IsValid() {
+		first, second = second, first
+	}
+	connected, err := try(first)
+	if pb.CauseOf(err) != pb.Cause_CAUSE_IP_VERSION {
+		return connected, gtpv2.NewPDNTypeSingleAddress, err
+	}
+	connected, err = try(second)
+	return connected, gtpv2.NewPDNTypeNetwork, err
+}
+
+func sessionResponse(asked *gtpv2.SessionRequest, l *leg, connection *pb.Connection) gtpv2.SessionResponse {
+	bearer := defaultBearer(connection)
+	response := gtpv2.SessionResponse{
+		Interface:  l.over,
+		Control:    l.controlFTEID(),
+		User:       gtpv2.NewFTEID(l.over.GatewayUser, l.user.localTEID, l.user.local),
+		Address:    addressesToWire(connection.GetAddresses()),
+		EBI:        l.ebi,
+		ChargingID: bearer.GetChargingId(),
+		Options:    answerOptions(asked.Options, parametersToWire(connection.GetParameters())),
+	}
+	if granted := ambrToWire(connection.GetAmbr()); granted != ambrToWire(ambrToCore(asked.AMBR)) {
+		response.AMBR = granted
+	}
+	if granted := qosToWire(bearer.GetQos()); granted != qosToWire(qosToCore(asked.QoS)) {
+		response.QoS = granted
+	}
+	return response
+}
+
+func defaultBearer(connection *pb.Connection) *pb.Bearer {
+	if len(connection.GetBearers()) == 0 {
+		return nil
+	}
+	return connection.GetBearers()[0]
+}
+
+// answerOptions answers each request in the element that brought it. Options
+// are optional, so what precedes a fault is answered and the rest ignored.
+func answerOptions(asked gtpv2.Options, parameters pco.Parameters) gtpv2.Options {
+	answer := func(options []byte) []byte {
+		wishes, _ := pco.ParseRequest(options)
+		return wishes.Answer(parameters)
+	}
+	return gtpv2.Options{PCO: answer(asked.PCO), APCO: answer(asked.APCO), Extended: answer(asked.Extended)}
+}
+
+func wantedBy(asked gtpv2.Options) *pb.ParameterRequest {
+	var wanted pb.ParameterRequest
+	for _, options := range [...][]byte{asked.PCO, asked.APCO, asked.Extended} {
+		wishes, _ := pco.ParseRequest(options)
+		wanted.DnsIpv4 = wanted.DnsIpv4 || wishes.DNSIPv4 || wishes.IPCP.Primary
+		wanted.DnsIpv6 = wanted.DnsIpv6 || wishes.DNSIPv6
+		wanted.PcscfIpv4 = wanted.PcscfIpv4 || wishes.PCSCFIPv4
+		wanted.PcscfIpv6 = wanted.PcscfIpv6 || wishes.PCSCFIPv6
+	}
+	return &wanted
+}

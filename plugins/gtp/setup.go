@@ -1,0 +1,191 @@
+// Package gtp speaks GTPv2-C (3GPP TS 29.274): as PDN GW on S5/S8, S2a and
+// S2b, and as client on S2a and S2b. Clause numbers without a document are that one's.
+package gtp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpv2"
+	"github.com/anchorgate/anchorgate/sdk"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/settings"
+)
+
+// Definition is the plugin.
+var Definition = sdk.Definition{Name: "gtp", New: func() sdk.Plugin { return &plugin{} }}
+
+// What is held at most. The README says what happens past each bound.
+const (
+	maxCreating  = 1024    // Create Session Requests being served
+	maxServing   = 1024    // other requests being served
+	maxRequests  = 16384   // our requests that wait for a reply
+	maxLingering = 4096    // those among them that Bind has given up
+	maxReplies   = 1 << 18 // remembered, for each listening address
+	maxPaths     = 4096
+	maxQueued    = 1024 // GTP-U messages to be sent
+)
+
+// coreTimeout bounds a call to the core, which on a relay waits for a further gateway.
+const coreTimeout = 20 * time.Second
+
+type config struct {
+	Listen       []netip.Addr  `key:"listen"`
+	Peers        sdk.Peers     `key:"peers"`
+	ResponseWait time.Duration `key:"response_wait"`
+	Tries        int           `key:"tries"`
+	ReplyMemory  time.Duration `key:"reply_memory"`
+	EchoInterval time.Duration `key:"echo_interval"`
+	MissedEchoes int           `key:"missed_echoes"`
+}
+
+type plugin struct {
+	config
+	plmn gtpv2.PLMN
+
+	// The rest is set by Start.
+	lifetime  context.Context
+	host      *sdk.Host
+	recovery  gtpv2.Counter // our restart counter
+	listeners map[netip.Addr]*listener
+	table     *table
+	requests  *gtpv2.Requests
+	outbox    chan *pb.Datagram // GTP-U messages on their way to Core.Send
+
+	creating, serving, lingering slots
+}
+
+var _ interface {
+	sdk.Access
+	sdk.Mobility
+	sdk.Ports
+} = (*plugin)(nil)
+
+func (p *plugin) Configure(c sdk.Config) error {
+	p.config = config{
+		ResponseWait: time.Second, Tries: 4, ReplyMemory: 20 * time.Second,
+		EchoInterval: time.Minute, MissedEchoes: 3,
+	}
+	p.plmn = gtpv2.ParsePLMN(c.Node.GetMcc() + "-" + c.Node.GetMnc())
+	if err := c.Decode(&p.config); err != nil {
+		return err
+	}
+	return errors.Join(
+		p.checkListen(),
+		p.checkPeers(),
+		within("response_wait", p.ResponseWait, 10*time.Millisecond, time.Minute),
+		within("tries", p.Tries, 1, 20),
+		within("reply_memory", p.ReplyMemory, 100*time.Millisecond, 10*time.Minute),
+		within("echo_interval", p.EchoInterval, 10*time.Millisecond, 24*time.Hour),
+		within("missed_echoes", p.MissedEchoes, 1, 1000),
+	)
+}
+
+func (c *config) checkListen() error {
+	if len(c.Listen) == 0 {
+		return settings.Problemf("listen", `say where to listen, such as "listen: 192.0.2.1"`)
+	}
+	var problems []error
+	for i, address := range c.Listen {
+		at := "listen." + strconv.Itoa(i)
+		switch {
+		case !unicast(address):
+			problems = append(problems, settings.Problemf(at,
+				"peers are told this address, so %v will not do; give one of the machine's own, without a zone", address))
+		case slices.Index(c.Listen, address) < i:
+			problems = append(problems, settings.Problemf(at, "%v is listed twice; remove one", address))
+		}
+	}
+	return errors.Join(problems...)
+}
+
+func (c *config) checkPeers() error {
+	if c.Peers != nil && len(c.Peers) == 0 {
+		return settings.Problemf("peers", "the list is empty; name the peers, or remove it to serve the listening address's subnet")
+	}
+	return nil
+}
+
+func within[T int | time.Duration](key string, value, lowest, highest T) error {
+	if value < lowest || value > highest {
+		return settings.Problemf(key, "%v is out of range; use %v to %v", value, lowest, highest)
+	}
+	return nil
+}
+
+func (p *plugin) Start(ctx context.Context, host *sdk.Host) (err error) {
+	p.lifetime, p.host = ctx, host
+	p.table, p.requests = newTable(), gtpv2.NewRequests(maxRequests)
+	p.outbox = make(chan *pb.Datagram, maxQueued)
+	p.creating, p.serving, p.lingering = make(slots, maxCreating), make(slots, maxServing), make(slots, maxLingering)
+	if p.Peers == nil {
+		if p.Peers, err = sdk.OwnSubnets(p.Listen...); err != nil {
+			return err
+		}
+	}
+	if err := p.openSockets(ctx); err != nil {
+		return err
+	}
+	if err := p.restore(ctx); err != nil {
+		return fmt.Errorf("taking the legs back: %w", err)
+	}
+	for _, l := range p.listeners {
+		go l.socket.Serve(func(from netip.AddrPort, datagram []byte) { p.receive(l, from, datagram) })
+		go p.every(p.ReplyMemory, l.replies.Age)
+	}
+	go p.every(p.EchoInterval, p.probeAll)
+	go p.keepCoreInStep()
+	go p.emptyOutbox()
+	return nil
+}
+
+func (p *plugin) openSockets(ctx context.Context) error {
+	p.listeners = map[netip.Addr]*listener{}
+	for _, address := range p.Listen {
+		socket, err := p.host.ListenUDP(ctx, netip.AddrPortFrom(address, gtpv2.Port))
+		if err != nil {
+			return err
+		}
+		p.listeners[address] = &listener{socket: socket, replies: gtpv2.NewReplies(maxReplies)}
+		port := &pb.Port{Encapsulation: pb.Encapsulation_ENCAPSULATION_GTPU, Address: userPort(address)}
+		if _, err := p.host.Core.OpenPort(ctx, port); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *plugin) every(interval time.Duration, do func()) {
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			do()
+		case <-p.lifetime.Done():
+			return
+		}
+	}
+}
+
+// slots bounds the goroutines that do one kind of work.
+type slots chan struct{}
+
+// start runs the work in the background, unless every slot is taken.
+func (s slots) start(work func()) bool {
+	select {
+	case s <- struct{}{}:
+		go func() {
+			defer func() { <-s }()
+			work()
+		}()
+		return true
+	default:
+		return false
+	}
+}

@@ -1,0 +1,164 @@
+package gtp
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpv2"
+	"github.com/anchorgate/anchorgate/sdk"
+)
+
+// listener is the GTP-C socket of one listening address.
+type listener struct {
+	socket  *sdk.Socket
+	replies *gtpv2.Replies
+}
+
+// admits reports whether an address may speak to us at all. The gateways that
+// we are a client of need no listing, but only a listed peer can make sessions here.
+func (p *plugin) admits(address netip.Addr) bool {
+	return p.Peers.Allows(address) || p.table.isPartner(address)
+}
+
+// receive runs on the socket's read loop, so it never waits.
+func (p *plugin) receive(l *listener, from netip.AddrPort, datagram []byte) {
+	message, piggybacked, fault := gtpv2.Parse(datagram)
+	p.dispatch(l, from, datagram[:len(datagram)-len(piggybacked)], message, fault)
+	if len(piggybacked) == 0 {
+		return
+	}
+	message, excess, fault := gtpv2.Parse(piggybacked)
+	if len(excess) > 0 || gtpv2.CauseOf(fault) == gtpv2.InvalidLength {
+		fault = gtpv2.Refuse(gtpv2.InvalidOverallLength)
+	}
+	p.dispatch(l, from, piggybacked, message, fault)
+}
+
+// dispatch follows the order of the error handling in 7.7.
+func (p *plugin) dispatch(l *listener, from netip.AddrPort, raw []byte, message gtpv2.Message, fault error) {
+	switch {
+	case message.Type.IsReply():
+		p.receiveReply(from.Addr(), message, fault)
+	case !p.admits(from.Addr()):
+		p.warnUnlisted(from.Addr())
+	case errors.Is(fault, gtpv2.ErrNewerVersion):
+		p.host.Warn("unsupported_version", "peer", from)
+		p.send(l, from, gtpv2.Message{Type: gtpv2.VersionNotSupported}.Bytes())
+	case fault != nil && gtpv2.CauseOf(fault) == 0:
+		p.host.Warn("malformed_message", "peer", from, "error", fault)
+	case message.Type == gtpv2.EchoRequest:
+		// Not cached, since some peers number every echo 0; and answered even if faulty (7.1.2).
+		p.hear(from.Addr(), gtpv2.ReadCounter(message.Elements), false)
+		p.send(l, from, message.Reply(0, p.recovery.Append(nil)).Bytes())
+	case message.Type.IsRequest():
+		p.receiveRequest(&request{Message: message, listener: l, from: from}, raw, fault)
+	default:
+		p.host.Warn("unexpected_message", "peer", from, "type", message.Type.String())
+	}
+}
+
+func (p *plugin) warnUnlisted(address netip.Addr) {
+	p.host.Warn("unlisted_peer", "address", address, "mend", "add it to peers if it is to be served")
+}
+
+func (p *plugin) receiveReply(from netip.Addr, reply gtpv2.Message, fault error) {
+	if fault != nil {
+		// The request still ends, as answered by nothing of use (7.7.1).
+		p.host.Warn("malformed_message", "peer", from, "error", fault)
+		reply.Elements = nil
+	}
+	if !p.requests.Deliver(from, reply) {
+		p.host.Warn("unexpected_reply", "peer", from, "type", reply.Type.String())
+		return
+	}
+	if reply.Type != gtpv2.EchoResponse { // probe hears those
+		p.hear(from, counterFrom(from, reply), false)
+	}
+}
+
+func (p *plugin) receiveRequest(r *request, raw []byte, fault error) {
+	if r.Type == gtpv2.CreateSessionRequest && !p.Peers.Allows(r.from.Addr()) {
+		p.warnUnlisted(r.from.Addr())
+		return
+	}
+	if fault == nil {
+		p.hear(r.from.Addr(), counterFrom(r.from.Addr(), r.Message), false)
+	}
+	var reply []byte
+	var first bool
+	if r.fingerprint, reply, first = r.listener.replies.Begin(r.from, raw); !first {
+		p.host.Count("retransmitted_requests")
+		if reply != nil {
+			p.send(r.listener, r.from, reply)
+		}
+		return
+	}
+	if sender, named := senderOf(r.Message); named {
+		r.replyTEID = sender.TEID
+	}
+	serve := func() { p.serve(r) }
+	switch {
+	case fault != nil:
+		p.refuse(r, fault)
+	case r.Type == gtpv2.CreateSessionRequest:
+		// New sessions have slots of their own, so that they cannot crowd the established out.
+		if !p.creating.start(serve) {
+			p.host.Count("overloaded")
+			p.refuse(r, gtpv2.Refuse(gtpv2.NoResourcesAvailable))
+		}
+	case !p.serving.start(serve):
+		p.host.Warn("overloaded", "peer", r.from, "dropped", r.Type.String())
+		r.listener.replies.Finish(r.fingerprint, nil)
+	}
+}
+
+func (p *plugin) send(l *listener, to netip.AddrPort, datagram []byte) {
+	if err := l.socket.Send(to, datagram); err != nil {
+		p.host.Warn("send_failed", "peer", to, "error", err)
+	}
+}
+
+// ask sends a request through a control tunnel, and gives the reply's elements.
+func (p *plugin) ask(ctx context.Context, through tunnel, message gtpv2.Message) (gtpv2.Elements, error) {
+	message.TEID = through.remoteTEID
+	pending, err := p.requests.Begin(through.remote, message)
+	if err != nil {
+		return nil, err
+	}
+	defer p.requests.End(pending)
+	return p.transmit(ctx, through, pending)
+}
+
+// transmit repeats a request as 7.6 says.
+func (p *plugin) transmit(ctx context.Context, through tunnel, pending *gtpv2.Request) (gtpv2.Elements, error) {
+	socket, to := p.listeners[through.local].socket, netip.AddrPortFrom(through.remote, gtpv2.Port)
+	reply, err := sdk.Retransmit(ctx, sdk.Schedule{Wait: p.ResponseWait, Tries: p.Tries},
+		func() error { return socket.Send(to, pending.Datagram) }, pending.Reply)
+	if err != nil {
+		p.host.Warn("unanswered_requests", "peer", through.remote, "error", err)
+		return nil, err
+	}
+	return reply.Elements, nil
+}
+
+// tell sends a request whose answer changes nothing. It waits for as long as
+// the caller can, and the retransmissions go on after that.
+func (p *plugin) tell(ctx context.Context, through tunnel, message gtpv2.Message) {
+	select {
+	case <-p.tellLater(through, message):
+	case <-ctx.Done():
+	}
+}
+
+// tellLater is tell in the background. The table of requests bounds its goroutines.
+func (p *plugin) tellLater(through tunnel, message gtpv2.Message) <-chan struct{} {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		if _, err := p.ask(p.lifetime, through, message); errors.Is(err, gtpv2.ErrBusy) {
+			p.host.Warn("overloaded", "peer", through.remote, "dropped", message.Type.String())
+		}
+	}()
+	return done
+}
