@@ -44,7 +44,7 @@ type Port struct {
 // Route is one connection.
 type Route struct {
 	ID uint64
-	// The device's addresses; either may be the zero value.
+	// The device's addresses; either may be the zero value. The prefix is a /64.
 	IPv4 netip.Addr
 	IPv6 netip.Prefix
 	// MTU is what the device was told; 0 if unknown.
@@ -64,6 +64,17 @@ type Route struct {
 	Expected uint32
 }
 
+// The bounds of the downlink buffer. The sizes include some overhead for each packet.
+const (
+	MaxHeldPackets      = 256
+	MaxHeldBytes        = 512 << 10
+	MaxHeldBytesPerNode = 64 << 20
+)
+
+// RouterAddress is the source of router advertisements. Its interface id is
+// reserved (RFC 6543), so no device has it, and it stays the same at a handover.
+var RouterAddress = netip.MustParseAddr("fe80::200:5eff:fe00:5213")
+
 // Bitrates are in bits a second. Zero means no limit.
 type Bitrates struct{ Uplink, Downlink uint64 }
 
@@ -76,6 +87,16 @@ type Bearer struct {
 	Guaranteed bool
 	MBR        Bitrates
 	Filters    []Filter
+}
+
+// DSCP is the mark that a bearer's packets get on their outer header.
+func DSCP(qci uint8) uint8 {
+	const ef, af41, af31, af32, af21, af11 = 46, 34, 26, 28, 18, 10
+	marks := [...]uint8{1: ef, 2: ef, 3: ef, 4: af41, 5: af31, 6: af32, 7: af21, 8: af11}
+	if int(qci) < len(marks) {
+		return marks[qci]
+	}
+	return 0
 }
 
 // Filter matches packets; a zero field matches all. Local is the device's end.
@@ -108,7 +129,7 @@ type Tunnel struct {
 	Remote            netip.AddrPort
 	LocalID, RemoteID uint32
 	Bearer            uint32
-	// Of several tunnels that can send for a bearer, the last does.
+	// Of several tunnels that can send for a bearer, the last does. One without a Remote cannot.
 	ReceiveOnly bool
 	ESP         *ESPKeys
 }
@@ -182,7 +203,8 @@ type Options struct {
 	// OnEvent is called on the packet path, so it must not block or call the engine.
 	OnEvent func(Event)
 	// Capture, if set, sees each UDP payload that a tunnel port sends or
-	// receives. The payload is valid only during the call.
+	// receives. The payload is valid only during the call, which may come from
+	// several goroutines at once and must not call the engine.
 	Capture func(from, to netip.AddrPort, payload []byte)
 }
 

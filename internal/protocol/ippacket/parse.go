@@ -136,11 +136,6 @@ func (p *Packet) skipExtension() bool {
 // IsFragment reports whether the packet is a part of a longer one.
 func (p *Packet) IsFragment() bool { return p.MoreFragments || p.FragmentOffset != 0 }
 
-// MayFragment reports whether a router may split the packet.
-func (p *Packet) MayFragment() bool {
-	return p.Source.Is4() && binary.BigEndian.Uint16(p.Bytes[6:])&dontFragment == 0
-}
-
 // Ports returns the transport ports, if the protocol has any and this fragment holds them.
 func (p *Packet) Ports() (source, destination uint16, ok bool) {
 	switch p.Protocol {

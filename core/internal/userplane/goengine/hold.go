@@ -1,0 +1,89 @@
+package goengine
+
+import (
+	"time"
+
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+)
+
+// heldOverhead is what a held packet costs beyond its own bytes.
+const heldOverhead = 256
+
+// heldQueue is the downlink that waits for a route to become deliverable.
+type heldQueue struct {
+	packets []heldPacket
+	bytes   int64
+}
+
+type heldPacket struct {
+	frame frame
+	// arrived is what the policer goes by, so that being held does not make a steady flow a burst.
+	arrived time.Duration
+	origin
+}
+
+// origin is the expected tunnel that a packet claimed. It is zero for a packet that needs no such check.
+type origin struct {
+	port *port
+	id   uint32
+}
+
+// hold keeps a copy of a packet. A full buffer refuses the newest, so that a flood allocates nothing.
+func (w *worker) hold(r *route, packet []byte, from origin) {
+	if r.held == nil {
+		r.held = new(heldQueue)
+	}
+	q, cost := r.held, int64(len(packet)+heldOverhead)
+	if len(q.packets) == userplane.MaxHeldPackets || q.bytes+cost > userplane.MaxHeldBytes || !w.engine.reserveHeld(cost) {
+		w.count(droppedBufferFull)
+		return
+	}
+	q.packets, q.bytes = append(q.packets, heldPacket{newFrame(packet), w.now, from}), q.bytes+cost
+	w.count(heldPackets)
+}
+
+func (e *engine) reserveHeld(cost int64) bool {
+	if e.heldBytes.Add(cost) > userplane.MaxHeldBytesPerNode {
+		e.heldBytes.Add(-cost)
+		return false
+	}
+	return true
+}
+
+func (w *worker) takeHeld(r *route) []heldPacket {
+	q := r.held
+	if q == nil {
+		return nil
+	}
+	r.held = nil
+	w.engine.heldBytes.Add(-q.bytes)
+	return q.packets
+}
+
+// releaseHeld forwards what a route holds, if it now can.
+func (w *worker) releaseHeld(r *route) {
+	if !r.deliverable {
+		return
+	}
+	for _, h := range w.takeHeld(r) {
+		if h.port != nil {
+			t := r.tunnel(h.id)
+			if t == nil || t.port != h.port || t.role != network {
+				w.count(droppedUnknownTunnel)
+				continue
+			}
+			t.received++
+		}
+		switch packet, ok := w.parse(&h.frame, h.frame.bytes()); {
+		case !ok:
+		case !r.owns(packet.Destination):
+			w.count(droppedWrongDestination)
+		default:
+			w.forward(r, downlink, &h.frame, &packet, h.arrived)
+		}
+	}
+}
+
+func (w *worker) discardHeld(r *route) {
+	w.counters[droppedNoRoute].Add(uint64(len(w.takeHeld(r))))
+}

@@ -1,0 +1,166 @@
+package goengine
+
+import (
+	"errors"
+	"time"
+
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/internal/protocol/esp"
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
+	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
+)
+
+// How often a port reports packets that it cannot place.
+const (
+	strangerInterval = 5 * time.Millisecond
+	strangerBurst    = 50
+)
+
+func (w *worker) fromSGi(f *frame) {
+	packet, ok := w.parse(f, f.bytes())
+	// The host's own solicitations and listener reports are for no device.
+	if !ok || packet.Destination.IsMulticast() {
+		return
+	}
+	r := w.engine.table.byAddress(packet.Destination)
+	if r == nil {
+		w.count(droppedNoRoute)
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	w.downlink(r, f, &packet)
+}
+
+func (w *worker) fromGTPU(p *port, f *frame) {
+	// GTP-U proves nothing about its sender, so a device must not reach this port from inside its tunnel.
+	if w.engine.sgi != nil && w.engine.table.byAddress(f.peer.Addr()) != nil {
+		w.count(droppedNested)
+		return
+	}
+	switch m, err := gtpu.Parse(f.bytes()); {
+	case err != nil:
+		w.count(droppedMalformed)
+	case m.Type != gtpu.TypeGPDU:
+		w.handUp(p, f)
+	case m.HasUnknownExtension():
+		w.count(droppedUnknownExtension)
+		w.reportStranger(userplane.UnknownExtension, p, f, m.TEID)
+	case !w.receiveGPDU(p, f, &m):
+		w.unknownTunnel(p, f, m.TEID)
+	}
+}
+
+// receiveGPDU reports whether the tunnel is known. The sender's address is not
+// checked: a peer may send from other addresses than the one it listens on.
+func (w *worker) receiveGPDU(p *port, f *frame, m *gtpu.Message) bool {
+	r := w.engine.table.byTunnel(m.TEID)
+	if r == nil {
+		return false
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch t := r.tunnel(m.TEID); {
+	case t != nil && t.port == p:
+		w.fromTunnel(r, t, f, m.Payload)
+	case t == nil && m.TEID == r.expected:
+		w.hold(r, m.Payload, origin{p, m.TEID})
+	default:
+		return false
+	}
+	return true
+}
+
+func (w *worker) fromESP(p *port, f *frame) {
+	b, inUDP := f.bytes(), p.Encapsulation == userplane.ESPInUDP
+	switch spi, sequence, ok := esp.Header(b); {
+	case inUDP && esp.IsKeepalive(b):
+		w.count(keepalives)
+	case inUDP && esp.IsIKE(b):
+		w.handUp(p, f)
+	case !ok:
+		w.count(droppedMalformed)
+	case !w.receiveESP(p, f, spi, sequence):
+		w.unknownTunnel(p, f, spi)
+	}
+}
+
+// receiveESP reports whether the SA is known. It may arrive on any ESP port,
+// since a peer may change between raw and UDP at any time (RFC 7296 2.23).
+func (w *worker) receiveESP(p *port, f *frame, spi, sequence uint32) bool {
+	r := w.engine.table.byTunnel(spi)
+	if r == nil {
+		return false
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	t := r.tunnel(spi)
+	if t == nil || t.sa == nil {
+		return false
+	}
+	inner, err := t.sa.receiver.Open(f.bytes())
+	if err != nil {
+		w.count(espDropReason(err))
+		return true
+	}
+	moved := f.peer != t.remote && p == t.port && sequence == t.sa.receiver.Newest()
+	if moved && t.sa.peerMoved.take(w.now, peerMovedInterval, 1) {
+		w.report(userplane.Event{Kind: userplane.PeerMoved, Port: p.Port, From: f.peer, Leg: t.leg, Tunnel: spi})
+	}
+	if len(inner) == 0 { // A dummy packet (RFC 4303 2.6).
+		t.received++
+	} else {
+		w.fromTunnel(r, t, f, inner)
+	}
+	return true
+}
+
+func espDropReason(err error) counter {
+	switch {
+	case errors.Is(err, esp.ErrReplay):
+		return droppedReplay
+	case errors.Is(err, esp.ErrIntegrity):
+		return droppedIntegrity
+	}
+	return droppedMalformed
+}
+
+func (w *worker) fromTunnel(r *route, t *tunnel, f *frame, inner []byte) {
+	t.received++
+	switch packet, ok := w.parse(f, inner); {
+	case !ok:
+	case t.role == network:
+		w.downlink(r, f, &packet)
+	default:
+		w.uplink(r, t, f, &packet)
+	}
+}
+
+// parse reads the IP packet in a part of a frame, and narrows the frame to it.
+func (w *worker) parse(f *frame, inner []byte) (ippacket.Packet, bool) {
+	packet, err := ippacket.Parse(inner)
+	if err != nil {
+		w.count(droppedMalformed)
+		return packet, false
+	}
+	f.become(packet.Bytes)
+	return packet, true
+}
+
+func (w *worker) handUp(p *port, f *frame) {
+	w.count(controlPackets)
+	w.report(userplane.Event{Kind: userplane.Control, Port: p.Port, From: f.peer, Payload: f.bytes()})
+}
+
+func (w *worker) unknownTunnel(p *port, f *frame, id uint32) {
+	w.count(droppedUnknownTunnel)
+	if id != 0 { // TEID 0 draws no Error Indication (TS 29.281 7.3.1).
+		w.reportStranger(userplane.UnknownTunnel, p, f, id)
+	}
+}
+
+func (w *worker) reportStranger(kind userplane.EventKind, p *port, f *frame, id uint32) {
+	if w.strangers.take(w.now, strangerInterval, strangerBurst) {
+		w.report(userplane.Event{Kind: kind, Port: p.Port, From: f.peer, Tunnel: id})
+	}
+}

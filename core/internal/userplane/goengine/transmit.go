@@ -1,0 +1,88 @@
+package goengine
+
+import (
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
+	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
+)
+
+const (
+	// linkMTU is what the networks on all sides are taken to carry.
+	linkMTU = 1500
+	// smallestMTU is what every IPv4 host takes.
+	smallestMTU = 576
+)
+
+// capacity is the longest packet that the tunnel can carry in an outer packet of that size.
+func (t *tunnel) capacity(size int) int {
+	if t.port.Address.Addr().Is4() {
+		size -= ippacket.IPv4HeaderLen
+	} else {
+		size -= ippacket.IPv6HeaderLen
+	}
+	if t.port.Encapsulation != userplane.ESP {
+		size -= ippacket.UDPHeaderLen
+	}
+	if t.sa != nil {
+		return t.sa.sender.Fits(size)
+	}
+	return size - gtpu.HeaderLen
+}
+
+// transmit sends a packet of any size into a tunnel, and reports whether it could.
+//
+// One that is too long normally goes in outer fragments, which the kernel
+// makes: that works whatever its sender does about ICMP. But ESP crosses home
+// routers, some of which drop fragments, so there the inner packet is split if it allows that.
+func (w *worker) transmit(t *tunnel, f *frame, packet *ippacket.Packet) bool {
+	if len(packet.Bytes) <= int(t.mtu) || t.sa == nil || !packet.CanSplit() {
+		return w.encapsulate(t, f)
+	}
+	w.count(splitPackets)
+	for offset := 0; offset < len(packet.Payload); {
+		part := w.spareFrame()
+		var fragment []byte
+		fragment, offset = packet.AppendFragment(part.bytes(), offset, int(t.mtu))
+		part.become(fragment)
+		part.dscp = f.dscp
+		if !w.encapsulate(t, &part) {
+			return false
+		}
+	}
+	return true
+}
+
+func (w *worker) encapsulate(t *tunnel, f *frame) bool {
+	s := t.port.socket.Load()
+	switch {
+	case s == nil:
+		w.count(droppedNoTunnel)
+		return false
+	case t.sa == nil:
+		f.start -= gtpu.HeaderLen
+		gtpu.PutGPDU(f.bytes(), t.remoteID)
+	case w.nextSequence(t):
+		f.start -= t.sa.sender.Headroom()
+		f.become(t.sa.sender.Seal(f.bytes(), t.remoteID, t.sa.sequence))
+	default:
+		w.count(droppedSequenceLimit)
+		return false
+	}
+	t.sent++
+	f.peer = t.remote
+	w.enqueue(s, f)
+	return true
+}
+
+// nextSequence advances a tunnel's ESP sequence number, unless that would pass what the store holds.
+func (w *worker) nextSequence(t *tunnel) bool {
+	left := int64(t.sequenceLimit) - int64(t.sa.sequence)
+	if left <= userplane.SequenceBlock/2 && t.sa.sequenceLow.take(w.now, sequenceLowInterval, 1) {
+		w.report(userplane.Event{Kind: userplane.SequenceLow, Port: t.port.Port, Leg: t.leg, Tunnel: t.localID})
+	}
+	if left <= 0 {
+		return false
+	}
+	t.sa.sequence++
+	return true
+}
