@@ -2,7 +2,6 @@ package gtpv2
 
 import (
 	"hash/maphash"
-	"maps"
 	"net/netip"
 	"sync"
 )
@@ -13,37 +12,37 @@ import (
 // Replies are kept in two generations. Age drops the older, and so does a
 // full newer one, which bounds the memory.
 type Replies struct {
-	generation int
-	seed       maphash.Seed
+	limit int
+	seed  maphash.Seed
 
 	mu           sync.Mutex
 	serving      map[Fingerprint]struct{}
-	newer, older map[Fingerprint][]byte
+	newer, older generation
+	added        int // to newer
 }
 
-// Fingerprint is shared by a request and its copies. It covers the whole
-// content, because busy peers reuse sequence numbers.
+type generation map[netip.Addr]map[uint64][]byte
+
+// Fingerprint is shared by a request and its copies. It covers the source port
+// and the whole content, because busy peers reuse sequence numbers.
 type Fingerprint struct {
-	from    netip.AddrPort
-	content uint64
+	peer netip.Addr
+	hash uint64
 }
 
 // NewReplies makes a cache that holds at most limit replies.
 func NewReplies(limit int) *Replies {
-	return &Replies{
-		generation: limit / 2, seed: maphash.MakeSeed(),
-		serving: map[Fingerprint]struct{}{}, newer: map[Fingerprint][]byte{},
-	}
+	return &Replies{limit: limit, seed: maphash.MakeSeed(), serving: map[Fingerprint]struct{}{}, newer: generation{}}
 }
 
 // Begin notes a request. If it is the first copy, the caller must call Finish.
 // Otherwise the reply is the one to repeat, or nil while the first is being served.
 func (r *Replies) Begin(from netip.AddrPort, datagram []byte) (request Fingerprint, reply []byte, first bool) {
-	request = Fingerprint{from: from, content: maphash.Bytes(r.seed, datagram)}
+	request = Fingerprint{peer: from.Addr(), hash: maphash.Bytes(r.seed, datagram) + uint64(from.Port())}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if reply = r.newer[request]; reply == nil {
-		reply = r.older[request]
+	if reply = r.newer[request.peer][request.hash]; reply == nil {
+		reply = r.older[request.peer][request.hash]
 	}
 	if _, serving := r.serving[request]; serving || reply != nil {
 		return request, reply, false
@@ -60,10 +59,14 @@ func (r *Replies) Finish(request Fingerprint, reply []byte) {
 	if reply == nil {
 		return
 	}
-	if len(r.newer) >= r.generation {
+	if r.added >= r.limit/2 {
 		r.age()
 	}
-	r.newer[request] = reply
+	if r.newer[request.peer] == nil {
+		r.newer[request.peer] = map[uint64][]byte{}
+	}
+	r.newer[request.peer][request.hash] = reply
+	r.added++
 }
 
 // Age drops the replies stored before the previous call.
@@ -73,13 +76,12 @@ func (r *Replies) Age() {
 	r.age()
 }
 
-func (r *Replies) age() { r.older, r.newer = r.newer, map[Fingerprint][]byte{} }
+func (r *Replies) age() { r.older, r.newer, r.added = r.newer, generation{}, 0 }
 
 // Forget drops the replies to a peer that restarted, which may now repeat its old requests as new ones.
 func (r *Replies) Forget(peer netip.Addr) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	toPeer := func(request Fingerprint, _ []byte) bool { return request.from.Addr() == peer }
-	maps.DeleteFunc(r.newer, toPeer)
-	maps.DeleteFunc(r.older, toPeer)
+	delete(r.newer, peer)
+	delete(r.older, peer)
 }
