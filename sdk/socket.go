@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"time"
 
 	"github.com/anchorgate/anchorgate/sdk/pb"
 )
@@ -62,6 +63,8 @@ func (s *Socket) Send(to netip.AddrPort, payload []byte) error {
 
 func (s *Socket) capture(from, to netip.AddrPort, payload []byte) {
 	if s.host.capture != nil {
-		s.host.capture(&pb.Datagram{Source: from.String(), Destination: to.String(), Payload: payload})
+		s.host.capture(&pb.Datagram{
+			Source: from.String(), Destination: to.String(), Payload: payload, UnixNanoseconds: time.Now().UnixNano(),
+		})
 	}
 }

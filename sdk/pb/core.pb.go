@@ -1421,12 +1421,14 @@ func (x *Port) GetAddress() string {
 
 // Datagram is a UDP payload.
 type Datagram struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Source        string                 `protobuf:"bytes,1,opt,name=source,proto3" json:"source,omitempty"`
-	Destination   string                 `protobuf:"bytes,2,opt,name=destination,proto3" json:"destination,omitempty"`
-	Payload       []byte                 `protobuf:"bytes,3,opt,name=payload,proto3" json:"payload,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Source      string                 `protobuf:"bytes,1,opt,name=source,proto3" json:"source,omitempty"`
+	Destination string                 `protobuf:"bytes,2,opt,name=destination,proto3" json:"destination,omitempty"`
+	Payload     []byte                 `protobuf:"bytes,3,opt,name=payload,proto3" json:"payload,omitempty"`
+	// When it passed, for Capture.
+	UnixNanoseconds int64 `protobuf:"varint,4,opt,name=unix_nanoseconds,json=unixNanoseconds,proto3" json:"unix_nanoseconds,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Datagram) Reset() {
@@ -1478,6 +1480,13 @@ func (x *Datagram) GetPayload() []byte {
 		return x.Payload
 	}
 	return nil
+}
+
+func (x *Datagram) GetUnixNanoseconds() int64 {
+	if x != nil {
+		return x.UnixNanoseconds
+	}
+	return 0
 }
 
 var File_anchorgate_v1_core_proto protoreflect.FileDescriptor
@@ -1588,11 +1597,12 @@ const file_anchorgate_v1_core_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\fR\x05value\"d\n" +
 	"\x04Port\x12B\n" +
 	"\rencapsulation\x18\x01 \x01(\x0e2\x1c.anchorgate.v1.EncapsulationR\rencapsulation\x12\x18\n" +
-	"\aaddress\x18\x02 \x01(\tR\aaddress\"^\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress\"\x89\x01\n" +
 	"\bDatagram\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12 \n" +
 	"\vdestination\x18\x02 \x01(\tR\vdestination\x12\x18\n" +
-	"\apayload\x18\x03 \x01(\fR\apayload*x\n" +
+	"\apayload\x18\x03 \x01(\fR\apayload\x12)\n" +
+	"\x10unix_nanoseconds\x18\x04 \x01(\x03R\x0funixNanoseconds*x\n" +
 	"\aOutcome\x12\x17\n" +
 	"\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10OUTCOME_CONTINUE\x10\x01\x12\x14\n" +

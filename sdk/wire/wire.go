@@ -46,6 +46,7 @@ type Conn struct {
 	slots    chan struct{}
 	idle     chan *pb.Frame // read by workers that have finished a call
 	closed   chan struct{}
+	handlers sync.WaitGroup
 
 	mu      sync.Mutex
 	lastID  uint64
@@ -67,13 +68,15 @@ func NewConn(stream Stream, handle Handler) *Conn {
 }
 
 // Run serves until the stream ends, which it must do when the context does.
-// Calls that still wait then fail with UNAVAILABLE.
+// Calls that still wait then fail with UNAVAILABLE, and those being served are
+// cancelled and waited for.
 func (c *Conn) Run(ctx context.Context) error {
+	defer c.handlers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer close(c.closed)
 	go c.write()
-	go c.serveNotices(ctx)
+	c.handlers.Go(func() { c.serveNotices(ctx) })
 	for {
 		batch, err := c.stream.Recv()
 		if err != nil {
@@ -183,7 +186,7 @@ func (c *Conn) receive(ctx context.Context, frame *pb.Frame) {
 		offer(c.notices, frame)
 	case offer(c.idle, frame):
 	case offer(c.slots, struct{}{}):
-		go c.work(ctx, frame)
+		c.handlers.Go(func() { c.work(ctx, frame) })
 	default:
 		offer(c.outgoing, &pb.Frame{Id: frame.GetId(), Error: &pb.Error{
 			Cause: pb.Cause_CAUSE_NO_RESOURCES, Message: "too many calls in flight",

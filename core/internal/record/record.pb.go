@@ -165,8 +165,11 @@ type Connection struct {
 	// The APN whose pools gave the addresses; empty once they are freed, or if they came from elsewhere.
 	Pool string `protobuf:"bytes,7,opt,name=pool,proto3" json:"pool,omitempty"`
 	// It carries nothing, and waits only for its legs to be released.
-	Ended         bool  `protobuf:"varint,8,opt,name=ended,proto3" json:"ended,omitempty"`
-	CreatedUnix   int64 `protobuf:"varint,9,opt,name=created_unix,json=createdUnix,proto3" json:"created_unix,omitempty"`
+	Ended       bool  `protobuf:"varint,8,opt,name=ended,proto3" json:"ended,omitempty"`
+	CreatedUnix int64 `protobuf:"varint,9,opt,name=created_unix,json=createdUnix,proto3" json:"created_unix,omitempty"`
+	// Why it ended, and where the device then was.
+	EndReason     pb.ReleaseReason `protobuf:"varint,10,opt,name=end_reason,json=endReason,proto3,enum=anchorgate.v1.ReleaseReason" json:"end_reason,omitempty"`
+	EndLocation   *pb.Location     `protobuf:"bytes,11,opt,name=end_location,json=endLocation,proto3" json:"end_location,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -262,6 +265,20 @@ func (x *Connection) GetCreatedUnix() int64 {
 		return x.CreatedUnix
 	}
 	return 0
+}
+
+func (x *Connection) GetEndReason() pb.ReleaseReason {
+	if x != nil {
+		return x.EndReason
+	}
+	return pb.ReleaseReason(0)
+}
+
+func (x *Connection) GetEndLocation() *pb.Location {
+	if x != nil {
+		return x.EndLocation
+	}
+	return nil
 }
 
 type Leg struct {
@@ -364,7 +381,7 @@ const file_record_proto_rawDesc = "" +
 	"\x06access\x18\x01 \x01(\tR\x06access\x120\n" +
 	"\aprofile\x18\x02 \x01(\v2\x16.anchorgate.v1.ProfileR\aprofile\x12/\n" +
 	"\x04mode\x18\x03 \x01(\x0e2\x1b.anchorgate.v1.MobilityModeR\x04mode\x12\x1b\n" +
-	"\tipms_rule\x18\x04 \x01(\tR\bipmsRule\"\xc9\x02\n" +
+	"\tipms_rule\x18\x04 \x01(\tR\bipmsRule\"\xc2\x03\n" +
 	"\n" +
 	"Connection\x121\n" +
 	"\x06shared\x18\x01 \x01(\v2\x19.anchorgate.v1.ConnectionR\x06shared\x12*\n" +
@@ -375,7 +392,11 @@ const file_record_proto_rawDesc = "" +
 	"\fgateway_rule\x18\x06 \x01(\tR\vgatewayRule\x12\x12\n" +
 	"\x04pool\x18\a \x01(\tR\x04pool\x12\x14\n" +
 	"\x05ended\x18\b \x01(\bR\x05ended\x12!\n" +
-	"\fcreated_unix\x18\t \x01(\x03R\vcreatedUnix\"\xd2\x02\n" +
+	"\fcreated_unix\x18\t \x01(\x03R\vcreatedUnix\x12;\n" +
+	"\n" +
+	"end_reason\x18\n" +
+	" \x01(\x0e2\x1c.anchorgate.v1.ReleaseReasonR\tendReason\x12:\n" +
+	"\fend_location\x18\v \x01(\v2\x17.anchorgate.v1.LocationR\vendLocation\"\xd2\x02\n" +
 	"\x03Leg\x12*\n" +
 	"\x06shared\x18\x01 \x01(\v2\x12.anchorgate.v1.LegR\x06shared\x12\x14\n" +
 	"\x05owner\x18\x02 \x01(\tR\x05owner\x12\x10\n" +
@@ -409,24 +430,27 @@ var file_record_proto_goTypes = []any{
 	(*pb.Profile)(nil),    // 5: anchorgate.v1.Profile
 	(pb.MobilityMode)(0),  // 6: anchorgate.v1.MobilityMode
 	(*pb.Connection)(nil), // 7: anchorgate.v1.Connection
-	(*pb.Leg)(nil),        // 8: anchorgate.v1.Leg
-	(pb.ReleaseReason)(0), // 9: anchorgate.v1.ReleaseReason
+	(pb.ReleaseReason)(0), // 8: anchorgate.v1.ReleaseReason
+	(*pb.Location)(nil),   // 9: anchorgate.v1.Location
+	(*pb.Leg)(nil),        // 10: anchorgate.v1.Leg
 }
 var file_record_proto_depIdxs = []int32{
-	1, // 0: anchorgate.record.Session.attachments:type_name -> anchorgate.record.Attachment
-	2, // 1: anchorgate.record.Session.connections:type_name -> anchorgate.record.Connection
-	5, // 2: anchorgate.record.Attachment.profile:type_name -> anchorgate.v1.Profile
-	6, // 3: anchorgate.record.Attachment.mode:type_name -> anchorgate.v1.MobilityMode
-	7, // 4: anchorgate.record.Connection.shared:type_name -> anchorgate.v1.Connection
-	3, // 5: anchorgate.record.Connection.legs:type_name -> anchorgate.record.Leg
-	8, // 6: anchorgate.record.Leg.shared:type_name -> anchorgate.v1.Leg
-	9, // 7: anchorgate.record.Leg.reason:type_name -> anchorgate.v1.ReleaseReason
-	4, // 8: anchorgate.record.Leg.sequence_limits:type_name -> anchorgate.record.Leg.SequenceLimitsEntry
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	1,  // 0: anchorgate.record.Session.attachments:type_name -> anchorgate.record.Attachment
+	2,  // 1: anchorgate.record.Session.connections:type_name -> anchorgate.record.Connection
+	5,  // 2: anchorgate.record.Attachment.profile:type_name -> anchorgate.v1.Profile
+	6,  // 3: anchorgate.record.Attachment.mode:type_name -> anchorgate.v1.MobilityMode
+	7,  // 4: anchorgate.record.Connection.shared:type_name -> anchorgate.v1.Connection
+	3,  // 5: anchorgate.record.Connection.legs:type_name -> anchorgate.record.Leg
+	8,  // 6: anchorgate.record.Connection.end_reason:type_name -> anchorgate.v1.ReleaseReason
+	9,  // 7: anchorgate.record.Connection.end_location:type_name -> anchorgate.v1.Location
+	10, // 8: anchorgate.record.Leg.shared:type_name -> anchorgate.v1.Leg
+	8,  // 9: anchorgate.record.Leg.reason:type_name -> anchorgate.v1.ReleaseReason
+	4,  // 10: anchorgate.record.Leg.sequence_limits:type_name -> anchorgate.record.Leg.SequenceLimitsEntry
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_record_proto_init() }

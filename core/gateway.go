@@ -1,0 +1,112 @@
+// Package core is a gateway node: sessions, addresses, rules, the user plane,
+// the store, and the supervision of the plugins that speak the protocols.
+//
+//	func main() {
+//		core.ServeBuiltIn(plugins)
+//		err := core.New(core.Config{File: "gateway.yaml", BuiltIn: plugins}).Run(ctx)
+//	}
+//
+// Package cli wraps it in the gateway commands.
+package core
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/netip"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/anchorgate/anchorgate/sdk"
+)
+
+// Config says what to run.
+type Config struct {
+	// File is the path of the config file.
+	File string
+	// BuiltIn lists the plugins in this executable, whose main must call [ServeBuiltIn].
+	BuiltIn []sdk.Definition
+	// Log is where the log goes; standard error if nil.
+	Log io.Writer
+	// Capture, if set, sees each UDP datagram of signalling and of the tunnels.
+	// It is called concurrently, and not always in order of time.
+	Capture func(Datagram)
+}
+
+// Datagram is a captured UDP datagram. Its payload is valid only during the call.
+type Datagram struct {
+	Time     time.Time
+	From, To netip.AddrPort
+	Payload  []byte
+}
+
+// Gateway is one node. A process may hold several.
+type Gateway struct {
+	config  Config
+	started chan struct{}
+
+	mu   sync.Mutex // held through a reload
+	node *node      // nil unless it runs
+}
+
+// New makes a gateway, and touches nothing yet.
+func New(config Config) *Gateway {
+	if config.Log == nil {
+		config.Log = os.Stderr
+	}
+	return &Gateway{config: config, started: make(chan struct{})}
+}
+
+// Check validates the config, its rules and each plugin's settings, and is safe
+// beside a running node. Its error has a line for each mistake, with file, line and the mend.
+func (g *Gateway) Check(ctx context.Context) (warnings []string, err error) {
+	n, err := prepare(ctx, g.config)
+	if err != nil {
+		return nil, err
+	}
+	n.close()
+	return hostWarnings(n.file), nil
+}
+
+// Run serves until the context ends, and may be called once. Connections stay
+// in the store, and the next run takes them up.
+func (g *Gateway) Run(ctx context.Context) error {
+	n, err := prepare(ctx, g.config)
+	if err == nil {
+		defer n.close()
+		err = n.start(ctx)
+	}
+	if ctx.Err() != nil {
+		return nil //nolint:nilerr // being stopped while starting is no failure
+	}
+	if err != nil {
+		return err
+	}
+	g.setNode(n)
+	defer g.setNode(nil)
+	close(g.started)
+	<-ctx.Done()
+	n.log.Info("stopping")
+	return nil
+}
+
+// Started is closed once Run has every plugin listening.
+func (g *Gateway) Started() <-chan struct{} { return g.started }
+
+// Reload puts the file's rules and gateways in force, and has the plugins read
+// their own files again. What has a mistake stays as it was. The outcome is also logged.
+func (g *Gateway) Reload(ctx context.Context) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.node == nil {
+		return errors.New("the gateway is not running")
+	}
+	return g.node.reload(ctx)
+}
+
+func (g *Gateway) setNode(n *node) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.node = n
+}

@@ -1,0 +1,178 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/anchorgate/anchorgate/core/internal/apn"
+	"github.com/anchorgate/anchorgate/sdk/settings"
+)
+
+// Local is what rules call this node, as a PDN GW.
+const Local = "local"
+
+const (
+	defaultMTU     = 1400
+	minMTU, maxMTU = 1280, 9000
+	maxDrain       = 30 * time.Second
+)
+
+var (
+	pluginName = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,31}$`)
+	deviceName = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,15}$`)
+)
+
+// Path leads to a setting. Its keys may hold dots, as an APN's do.
+type Path []string
+
+// Key goes down by a key or a list index.
+func (p Path) Key(key any) Path { return append(slices.Clip(p), fmt.Sprint(key)) }
+
+// Problems gathers mistakes.
+type Problems []error
+
+// Add notes a mistake, and how to mend it.
+func (p *Problems) Add(at Path, format string, arguments ...any) {
+	*p = append(*p, &settings.Problem{Path: at, Message: fmt.Sprintf(format, arguments...)})
+}
+
+// Err joins them; it is nil if there are none.
+func (p Problems) Err() error { return errors.Join(p...) }
+
+// check also puts APNs into their normal form and fills in their defaults.
+func (f *File) check() error {
+	var problems Problems
+	f.checkAPNs(&problems)
+	f.checkNode(&problems)
+	f.checkGateways(&problems)
+	f.checkOperation(&problems)
+	return problems.Err()
+}
+
+func (f *File) checkNode(problems *Problems) {
+	node, at := &f.Node, Path{"node"}
+	if node.Name == "" {
+		problems.Add(at.Key("name"), "is missing; give the node's host name")
+	}
+	if node.PLMN.MCC == "" {
+		problems.Add(at.Key("plmn"), "is missing; give MCC-MNC, such as 001-01")
+	}
+	if node.State == "" {
+		problems.Add(at.Key("state"), "is empty; give a folder, or %q", InMemory)
+	}
+	if node.Drain < 0 || node.Drain > maxDrain {
+		problems.Add(at.Key("handover_drain"), "must be from 0s to %s", maxDrain)
+	}
+	if node.MaxConnections < 1 {
+		problems.Add(at.Key("max_connections"), "must be at least 1")
+	}
+	if written := node.CareOfAPN; written != "" {
+		node.CareOfAPN, _ = apn.Normalize(written)
+		if _, found := f.APNs[node.CareOfAPN]; !found {
+			problems.Add(at.Key("care_of_apn"), "%q is not under apns; %s", written, settings.Suggest(written, names(f.APNs)))
+		}
+	}
+}
+
+func (f *File) checkAPNs(problems *Problems) {
+	written := f.APNs
+	f.APNs = map[string]APN{}
+	var taken []netip.Prefix
+	for _, key := range names(written) {
+		network, at := written[key], Path{"apns", key}
+		name, err := apn.Normalize(key)
+		if err != nil {
+			problems.Add(at, "%v", err)
+		} else if _, twice := f.APNs[name]; twice {
+			problems.Add(at, "APN %q is listed twice, since letter case does not count; remove one", name)
+		}
+		if len(network.Pools)+len(network.Static) == 0 {
+			problems.Add(at, "has no addresses; add pools, such as [10.45.0.0/16]")
+		}
+		taken = checkRanges(problems, at.Key("pools"), network.Pools, taken)
+		taken = checkRanges(problems, at.Key("static"), network.Static, taken)
+		if network.MTU == 0 {
+			network.MTU = defaultMTU
+		}
+		if network.MTU < minMTU || network.MTU > maxMTU {
+			problems.Add(at.Key("mtu"), "must be from %d to %d", minMTU, maxMTU)
+		}
+		f.APNs[name] = network
+	}
+}
+
+func checkRanges(problems *Problems, at Path, ranges, taken []netip.Prefix) []netip.Prefix {
+	for i, prefix := range ranges {
+		switch other := slices.IndexFunc(taken, prefix.Overlaps); {
+		case prefix != prefix.Masked():
+			problems.Add(at.Key(i), "%s has host bits set; write %s", prefix, prefix.Masked())
+		case prefix.Bits() < 8 || !prefix.Addr().IsGlobalUnicast() || prefix.Addr().Is4In6():
+			problems.Add(at.Key(i), "%s cannot be given to devices; use a unicast range of /8 or smaller", prefix)
+		case prefix.Addr().Is6() && prefix.Bits() > 64:
+			problems.Add(at.Key(i), "%s is too small, since each connection takes a /64; use a range such as a /48", prefix)
+		case other >= 0:
+			problems.Add(at.Key(i), "%s overlaps %s; an address can be in one range only", prefix, taken[other])
+		}
+		taken = append(taken, prefix)
+	}
+	return taken
+}
+
+func (f *File) checkGateways(problems *Problems) {
+	for _, name := range names(f.Gateways) {
+		gateway, at := f.Gateways[name], Path{"gateways", name}
+		if name == Local {
+			problems.Add(at, "%q is what rules call this node; choose another name", Local)
+		}
+		if !gateway.Address.IsValid() || gateway.Address.IsUnspecified() || gateway.Address.IsMulticast() {
+			problems.Add(at.Key("address"), "give the gateway's IP address")
+		}
+		if gateway.Protocol == "" {
+			problems.Add(at.Key("protocol"), "is missing; name the mobility plugin that reaches this gateway")
+		}
+		for i, written := range gateway.APNs {
+			var err error
+			if gateway.APNs[i], err = apn.Normalize(written); err != nil {
+				problems.Add(at.Key("apns").Key(i), "%v", err)
+			}
+		}
+	}
+}
+
+func (f *File) checkOperation(problems *Problems) {
+	if address := f.Admin.HTTP; address != "" {
+		_, port, _ := net.SplitHostPort(address)
+		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+			problems.Add(Path{"admin", "http"}, "%q is not an address and port, such as 127.0.0.1:9090", address)
+		}
+	}
+	if formats := []string{"text", "json"}; !slices.Contains(formats, f.Log.Format) {
+		problems.Add(Path{"log", "format"}, "unknown format %q; %s", f.Log.Format, settings.Suggest(f.Log.Format, formats))
+	}
+	sgi, at := f.Userplane.SGi, Path{"userplane", "sgi"}
+	if !deviceName.MatchString(sgi.Device) {
+		problems.Add(at.Key("device"), "use 1 to 15 letters, digits, dots and hyphens")
+	}
+	if sgi.UDP != nil && (!sgi.UDP.Listen.IsValid() || !sgi.UDP.Peer.IsValid()) {
+		problems.Add(at.Key("udp"), "give both listen and peer, each an address and port")
+	}
+	if len(f.Plugins) == 0 {
+		problems.Add(Path{"plugins"}, "none is listed, so the node would serve nobody; add at least one")
+	}
+	for _, name := range names(f.Plugins) {
+		if !pluginName.MatchString(name) {
+			problems.Add(Path{"plugins", name}, "a plugin's name is up to 32 lower-case letters, digits and hyphens")
+		}
+	}
+}
+
+func names[V any](section map[string]V) []string {
+	return slices.Sorted(maps.Keys(section))
+}

@@ -1,0 +1,203 @@
+// Package config reads and checks a node's config file.
+package config
+
+import (
+	"errors"
+	"log/slog"
+	"net/netip"
+	"path/filepath"
+	"time"
+
+	"github.com/anchorgate/anchorgate/sdk/settings"
+)
+
+const maxFileSize = 1 << 20
+
+// InMemory as node.state keeps nothing on disk.
+const InMemory = "memory"
+
+// File is a config file.
+type File struct {
+	Node      Node                      `key:"node"`
+	Admin     Admin                     `key:"admin"`
+	Log       Log                       `key:"log"`
+	APNs      map[string]APN            `key:"apns"`
+	Gateways  map[string]Gateway        `key:"gateways"`
+	Rules     Rules                     `key:"rules"`
+	Userplane Userplane                 `key:"userplane"`
+	Plugins   map[string]map[string]any `key:"plugins"`
+
+	path  string // as the user gave it, for messages
+	dir   string // absolute
+	lines lines
+}
+
+// Node is the node's identity and its own behaviour.
+type Node struct {
+	Name  string `key:"name"`
+	PLMN  PLMN   `key:"plmn"`
+	State string `key:"state"`
+	// CareOfAPN names the APN whose pools give local addresses to DSMIPv6 devices.
+	CareOfAPN string `key:"care_of_apn"`
+	// Drain is how long the old leg's uplink is still accepted after a handover.
+	Drain          time.Duration `key:"handover_drain"`
+	MaxConnections int           `key:"max_connections"`
+}
+
+// Admin is how the node is watched.
+type Admin struct {
+	HTTP string `key:"http"`
+}
+
+// Log is what the node logs, and how.
+type Log struct {
+	Level  slog.Level `key:"level"`
+	Format string     `key:"format"`
+}
+
+// APN is a data network that this node anchors.
+type APN struct {
+	Pools []netip.Prefix `key:"pools"`
+	// Static addresses are granted only to a subscription that names them.
+	Static []netip.Prefix `key:"static"`
+	DNS    []netip.Addr   `key:"dns"`
+	PCSCF  []netip.Addr   `key:"pcscf"`
+	MTU    uint16         `key:"mtu"`
+}
+
+// Gateway is a remote PDN GW.
+type Gateway struct {
+	Address netip.Addr `key:"address"`
+	// Protocol is the name of a mobility plugin.
+	Protocol string `key:"protocol"`
+	// Pools are the addresses it hands out, by which a handover finds it.
+	Pools []netip.Prefix `key:"pools"`
+	// APNs are those it serves; none means all.
+	APNs []string `key:"apns"`
+}
+
+// Rules are the two ordered lists, which package rules compiles.
+type Rules struct {
+	IPMS  []IPMSRule    `key:"ipms"`
+	PDNGW []GatewayRule `key:"pdn_gw"`
+}
+
+// Rule is what all rules have.
+type Rule struct {
+	Name string `key:"name"`
+	When string `key:"when"`
+}
+
+// IPMSRule selects a mobility mode.
+type IPMSRule struct {
+	Rule
+	Use         []string `key:"use"`
+	KeepAddress *bool    `key:"keep_address"`
+}
+
+// GatewayRule selects PDN GWs.
+type GatewayRule struct {
+	Rule
+	// Use is a name, a list of names, or names with weights.
+	Use      any      `key:"use"`
+	Fallback []string `key:"fallback"`
+}
+
+// Userplane is how packets are forwarded.
+type Userplane struct {
+	SGi SGi `key:"sgi"`
+}
+
+// SGi is the way to the data network: a TUN device, unless UDP is set.
+type SGi struct {
+	Device string `key:"device"`
+	UDP    *struct {
+		Listen netip.AddrPort `key:"listen"`
+		Peer   netip.AddrPort `key:"peer"`
+	} `key:"udp"`
+}
+
+// Load reads a file. If its keys and values can be read, the File comes back
+// even beside an error, so that one run can report the rules' mistakes too.
+func Load(path string) (*File, error) {
+	file, tree, err := read(path)
+	if err != nil {
+		return nil, err
+	}
+	if err := settings.Decode(tree, file); err != nil {
+		return nil, file.Locate(err)
+	}
+	return file, file.Locate(file.check())
+}
+
+// FindAdminSocket overlooks mistakes in a file's settings, since a node keeps running after a bad edit.
+func FindAdminSocket(path string) (string, error) {
+	file, tree, err := read(path)
+	if err != nil {
+		return "", err
+	}
+	_ = settings.Decode(tree, file)
+	return file.AdminSocket(), nil
+}
+
+// read gives a file's defaults, and its settings as a tree.
+func read(path string) (*File, any, error) {
+	text, err := settings.ReadText(path, maxFileSize)
+	if err != nil {
+		return nil, nil, err
+	}
+	dir, err := filepath.Abs(filepath.Dir(path))
+	if err != nil {
+		return nil, nil, err
+	}
+	file := &File{
+		Node:      Node{State: "state", Drain: time.Second, MaxConnections: 2_000_000},
+		Log:       Log{Format: "text"},
+		Userplane: Userplane{SGi: SGi{Device: "sgi0"}},
+		path:      path,
+		dir:       dir,
+	}
+	var tree any
+	tree, file.lines, err = parseYAML(text)
+	return file, tree, file.Locate(err)
+}
+
+// Locate gives each problem in an error its file and line.
+func (f *File) Locate(err error) error {
+	var located []error
+	for _, problem := range settings.Problems(err) {
+		if problem.File == "" {
+			problem.File = f.path
+			problem.Line = max(problem.Line, f.lines.of(problem.Path))
+		}
+		located = append(located, problem)
+	}
+	return errors.Join(located...)
+}
+
+// Dir is the folder that relative paths start from.
+func (f *File) Dir() string { return f.dir }
+
+// Resolve gives the absolute form of a path in the file.
+func (f *File) Resolve(path string) string {
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(f.dir, path)
+}
+
+// StateDir is where the store lives; empty if it lives in memory.
+func (f *File) StateDir() string {
+	if f.Node.State == InMemory {
+		return ""
+	}
+	return f.Resolve(f.Node.State)
+}
+
+// AdminSocket is where commands reach the running node.
+func (f *File) AdminSocket() string {
+	if f.Node.State == InMemory {
+		return f.Resolve("." + filepath.Base(f.path) + ".sock")
+	}
+	return filepath.Join(f.StateDir(), "admin.sock")
+}

@@ -1,0 +1,147 @@
+package host
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"runtime"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	goplugin "github.com/hashicorp/go-plugin"
+	"google.golang.org/grpc"
+
+	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/wire"
+)
+
+const (
+	launchTimeout = 20 * time.Second
+	exitGrace     = 2 * time.Second
+)
+
+// inherited is all that a plugin gets of the core's environment, which may hold secrets.
+var inherited = []string{"PATH", "TZ", "LANG", "GOGC", "GOMAXPROCS", "GOMEMLIMIT", "GORACE", "GOCOVERDIR"}
+
+// process is one run of a plugin.
+type process struct {
+	conn      *wire.Conn
+	lifecycle pb.LifecycleClient
+	pid       int
+	// hangUp ends the stream, at which the plugin exits.
+	hangUp context.CancelFunc
+	// disconnected closes when the stream has ended, and gone when the process has too.
+	disconnected, gone chan struct{}
+}
+
+func launch(spec Spec, level slog.Level, log *slog.Logger, serve wire.Handler) (*process, error) {
+	p := &process{disconnected: make(chan struct{}), gone: make(chan struct{})}
+	launched := make(chan error)
+	go func() {
+		defer close(p.gone)
+		// Linux sends the parent-death signal when the thread that started the child ends.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		p.run(spec, level, log, serve, launched)
+	}()
+	if err := <-launched; err != nil {
+		<-p.gone
+		return nil, fmt.Errorf("starting %s: %w", spec.Command[0], err)
+	}
+	return p, nil
+}
+
+func (p *process) run(spec Spec, level slog.Level, log *slog.Logger, serve wire.Handler, launched chan<- error) {
+	sockets, err := os.MkdirTemp("", "anchorgate")
+	if err != nil {
+		launched <- err
+		return
+	}
+	command := commandFor(spec, level, sockets)
+	client := goplugin.NewClient(clientConfig(spec, command, log))
+	defer end(client, command)
+
+	ctx, hangUp := context.WithCancel(context.Background())
+	defer hangUp()
+	late := time.AfterFunc(launchTimeout, hangUp)
+	stream, err := openStream(ctx, client)
+	late.Stop()
+	// With the socket gone nobody else can connect, and a crash leaves nothing behind.
+	if err = errors.Join(err, os.RemoveAll(sockets)); err != nil {
+		launched <- err
+		return
+	}
+	p.conn, p.pid, p.hangUp = wire.NewConn(stream, serve), command.Process.Pid, hangUp
+	p.lifecycle = pb.NewLifecycleClient(wire.Handler(p.conn.Call))
+	launched <- nil
+	log.Debug("plugin stream ended", "error", p.conn.Run(ctx))
+	close(p.disconnected)
+}
+
+func (p *process) stop() {
+	p.hangUp()
+	<-p.gone
+}
+
+// end has its own timer, because go-plugin waits for a frozen plugin without limit.
+func end(client *goplugin.Client, command *exec.Cmd) {
+	if command.Process != nil {
+		defer time.AfterFunc(exitGrace, func() { _ = command.Process.Kill() }).Stop()
+	}
+	client.Kill()
+}
+
+func commandFor(spec Spec, level slog.Level, sockets string) *exec.Cmd {
+	command := exec.Command(spec.Command[0], spec.Command[1:]...)
+	command.Dir = spec.Configure.GetDirectory()
+	command.Env = []string{goplugin.EnvUnixSocketDir + "=" + sockets, wire.LogLevelKey + "=" + level.String()}
+	for _, key := range inherited {
+		if value, set := os.LookupEnv(key); set {
+			command.Env = append(command.Env, key+"="+value)
+		}
+	}
+	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
+	return command
+}
+
+func clientConfig(spec Spec, command *exec.Cmd, log *slog.Logger) *goplugin.ClientConfig {
+	config := &goplugin.ClientConfig{
+		HandshakeConfig: goplugin.HandshakeConfig{
+			ProtocolVersion:  wire.ContractVersion,
+			MagicCookieKey:   wire.CookieKey,
+			MagicCookieValue: wire.CookieValue,
+		},
+		Plugins:          goplugin.PluginSet{},
+		Cmd:              command,
+		SkipHostEnv:      true,
+		AllowedProtocols: []goplugin.Protocol{goplugin.ProtocolGRPC},
+		StartTimeout:     launchTimeout,
+		Logger:           hclog.New(&hclog.LoggerOptions{Level: hclog.Off}),
+		Stderr:           &logRelay{log: log},
+		SyncStderr:       &logRelay{log: log},
+		GRPCDialOptions: []grpc.DialOption{
+			grpc.WithStaticStreamWindowSize(wire.Window), grpc.WithStaticConnWindowSize(wire.Window),
+		},
+	}
+	if spec.SHA256 != nil {
+		config.SecureConfig = &goplugin.SecureConfig{Checksum: spec.SHA256, Hash: sha256.New()}
+	}
+	return config
+}
+
+func openStream(ctx context.Context, client *goplugin.Client) (wire.Stream, error) {
+	const maxBatch = 4 << 20
+	protocol, err := client.Client()
+	if errors.Is(err, goplugin.ErrChecksumsDoNotMatch) {
+		return nil, errors.New("its SHA-256 is not the one in the config")
+	}
+	if err != nil {
+		return nil, err
+	}
+	return pb.NewStreamClient(protocol.(*goplugin.GRPCClient).Conn).Open(ctx, grpc.MaxCallRecvMsgSize(maxBatch))
+}

@@ -1,0 +1,118 @@
+// Package ports shares the user plane's sockets with the plugins that speak on them.
+package ports
+
+import (
+	"net/netip"
+	"sync"
+	"sync/atomic"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+const maxPorts = 256
+
+var (
+	encapsulations = map[pb.Encapsulation]userplane.Encapsulation{
+		pb.Encapsulation_ENCAPSULATION_GTPU:    userplane.GTPU,
+		pb.Encapsulation_ENCAPSULATION_ESP_UDP: userplane.ESPInUDP,
+		pb.Encapsulation_ENCAPSULATION_ESP:     userplane.ESP,
+	}
+	packetKinds = map[userplane.EventKind]pb.PacketKind{
+		userplane.Control:          pb.PacketKind_PACKET_KIND_CONTROL,
+		userplane.UnknownTunnel:    pb.PacketKind_PACKET_KIND_UNKNOWN_TUNNEL,
+		userplane.PeerMoved:        pb.PacketKind_PACKET_KIND_PEER_MOVED,
+		userplane.UnknownExtension: pb.PacketKind_PACKET_KIND_UNKNOWN_EXTENSION,
+	}
+)
+
+// Parse reads a port as the contract writes it.
+func Parse(encapsulation pb.Encapsulation, address string) (userplane.Port, error) {
+	kind, known := encapsulations[encapsulation]
+	if !known {
+		return userplane.Port{}, pb.Errorf(pb.Cause_CAUSE_UNSUPPORTED, "the user plane has no encapsulation %s", encapsulation)
+	}
+	parsed, err := netip.ParseAddrPort(address)
+	if err != nil || parsed.Addr().IsUnspecified() || (parsed.Port() == 0) != (kind == userplane.ESP) {
+		return userplane.Port{}, pb.Errorf(pb.Cause_CAUSE_INVALID, "%.60q is no address and port for %s", address, encapsulation)
+	}
+	return userplane.Port{Encapsulation: kind, Address: parsed}, nil
+}
+
+// NeedsKeys reports whether a port's tunnels are encrypted.
+func NeedsKeys(port userplane.Port) bool {
+	return port.Encapsulation == userplane.ESP || port.Encapsulation == userplane.ESPInUDP
+}
+
+// Registry knows which plugin opened which port.
+type Registry struct {
+	// Notify sends a plugin a notice, and reports whether it could.
+	Notify func(plugin, method string, message proto.Message) bool
+
+	mu     sync.RWMutex
+	owners map[userplane.Port]string
+	lost   atomic.Uint64
+}
+
+// Open opens a port for a plugin, or finds that it has done so.
+func (r *Registry) Open(engine userplane.Engine, owner string, request *pb.Port) error {
+	port, err := Parse(request.Encapsulation, request.Address)
+	if err != nil {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch current := r.owners[port]; {
+	case current == owner:
+		return nil
+	case current != "":
+		return pb.Errorf(pb.Cause_CAUSE_DENIED, "plugin %s has the port %s", current, port.Address)
+	case len(r.owners) >= maxPorts:
+		return pb.Errorf(pb.Cause_CAUSE_NO_RESOURCES, "a node has at most %d ports", maxPorts)
+	}
+	if err := engine.Open(port); err != nil {
+		return err
+	}
+	if r.owners == nil {
+		r.owners = map[userplane.Port]string{}
+	}
+	r.owners[port] = owner
+	return nil
+}
+
+// Owner names the plugin that opened a port; empty if none did.
+func (r *Registry) Owner(port userplane.Port) string {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.owners[port]
+}
+
+// Send sends a datagram from one of a plugin's ports.
+func (r *Registry) Send(engine userplane.Engine, owner string, datagram *pb.Datagram) error {
+	to, err := netip.ParseAddrPort(datagram.Destination)
+	if err != nil {
+		return pb.Errorf(pb.Cause_CAUSE_INVALID, "%.60q is no address and port", datagram.Destination)
+	}
+	for encapsulation := range encapsulations {
+		if port, err := Parse(encapsulation, datagram.Source); err == nil && r.Owner(port) == owner {
+			return engine.Send(port, to, datagram.Payload)
+		}
+	}
+	return pb.Errorf(pb.Cause_CAUSE_INVALID, "%s has not opened the port %.60q", owner, datagram.Source)
+}
+
+// HandUp passes an event to its port's owner, without waiting.
+func (r *Registry) HandUp(event userplane.Event) {
+	packet := &pb.Packet{
+		Kind: packetKinds[event.Kind], Tunnel: event.Tunnel, Leg: event.Leg,
+		Datagram: &pb.Datagram{Source: event.From.String(), Destination: event.Port.Address.String(), Payload: event.Payload},
+	}
+	if !r.Notify(r.Owner(event.Port), pb.Ports_Receive_FullMethodName, packet) {
+		r.lost.Add(1)
+	}
+}
+
+// Lost counts the events that their plugin was not there, or too busy, to take.
+func (r *Registry) Lost() uint64 { return r.lost.Load() }

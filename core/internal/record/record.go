@@ -1,0 +1,117 @@
+// Package record is the stored form of a session, and what can be read off it.
+package record
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// Leg finds a leg and its connection; both are nil if there is none.
+func (s *Session) Leg(id uint32) (*Connection, *Leg) {
+	for _, connection := range s.Connections {
+		for _, leg := range connection.Legs {
+			if leg.Shared.Id == id {
+				return connection, leg
+			}
+		}
+	}
+	return nil, nil
+}
+
+// Live lists the connections that have not ended, oldest first.
+func (s *Session) Live() []*Connection {
+	return slices.DeleteFunc(slices.Clone(s.Connections), (*Connection).GetEnded)
+}
+
+// Attachment finds the attachment to a type of access; nil if there is none.
+func (s *Session) Attachment(access string) *Attachment {
+	for _, attachment := range s.Attachments {
+		if attachment.Access == access {
+			return attachment
+		}
+	}
+	return nil
+}
+
+// IsOn reports whether any connection uses a type of access.
+func (s *Session) IsOn(access string) bool {
+	return slices.ContainsFunc(s.Connections, func(c *Connection) bool { return c.IsOn(access) })
+}
+
+// IsOn reports whether the connection uses a type of access, or is about to.
+func (c *Connection) IsOn(access string) bool {
+	return slices.ContainsFunc(c.Legs, func(l *Leg) bool { return l.Serves() && l.Shared.Access.GetType() == access })
+}
+
+// IsAnchored reports whether this node is the connection's PDN GW.
+func (c *Connection) IsAnchored() bool { return c.GatewayAddress == "" }
+
+// NetworkLeg is nil in an anchored connection.
+func (c *Connection) NetworkLeg() *Leg {
+	for _, leg := range c.Legs {
+		if leg.Shared.Side == pb.Side_SIDE_NETWORK {
+			return leg
+		}
+	}
+	return nil
+}
+
+// CurrentLeg is the active access leg or, without one, the newest.
+func (c *Connection) CurrentLeg() *Leg {
+	var newest *Leg
+	for _, leg := range c.Legs {
+		if leg.Shared.Side != pb.Side_SIDE_ACCESS {
+			continue
+		}
+		if leg.Shared.Phase == pb.Phase_PHASE_ACTIVE {
+			return leg
+		}
+		newest = leg
+	}
+	return newest
+}
+
+// IDs lists the leg and tunnel ids that the connection holds. One may come twice.
+func (c *Connection) IDs() []uint32 {
+	var ids []uint32
+	for _, leg := range c.GetLegs() {
+		ids = append(ids, leg.Shared.Id)
+		for _, tunnel := range leg.Shared.Tunnels {
+			ids = append(ids, tunnel.LocalId)
+		}
+	}
+	return ids
+}
+
+// Leases lists the addresses that the connection holds from this node's pools.
+func (c *Connection) Leases() []netip.Addr {
+	if c.GetPool() == "" {
+		return nil
+	}
+	return Addresses(c.Shared.Addresses)
+}
+
+// Serves reports whether the leg is an access leg that has the device, or is about to.
+func (l *Leg) Serves() bool {
+	return l.Shared.Side == pb.Side_SIDE_ACCESS &&
+		(l.Shared.Phase == pb.Phase_PHASE_PENDING || l.Shared.Phase == pb.Phase_PHASE_ACTIVE)
+}
+
+// Addresses gives the IPv4 address and the first address of the /64. It leaves
+// out what is missing or all zeros, which is how protocols say "any".
+func Addresses(addresses *pb.Addresses) []netip.Addr {
+	var all []netip.Addr
+	if text := addresses.GetIpv4(); text != "" {
+		if address, err := netip.ParseAddr(text); err == nil && address.Is4() {
+			all = append(all, address)
+		}
+	}
+	if text := addresses.GetIpv6Prefix(); text != "" {
+		if prefix, err := netip.ParsePrefix(text); err == nil && prefix.Addr().Is6() {
+			all = append(all, netip.PrefixFrom(prefix.Addr(), 64).Masked().Addr())
+		}
+	}
+	return slices.DeleteFunc(all, netip.Addr.IsUnspecified)
+}

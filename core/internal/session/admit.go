@@ -1,0 +1,173 @@
+package session
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/anchorgate/anchorgate/core/internal/apn"
+	"github.com/anchorgate/anchorgate/core/internal/record"
+	"github.com/anchorgate/anchorgate/core/internal/rules"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+const (
+	wildcardAPN = "*"
+	maxKey      = 256
+)
+
+// attach is a Connect that has been checked and authorised.
+type attach struct {
+	*pb.ConnectRequest
+	owner      string
+	subscriber *pb.Subscriber
+	// grant is what the subscriber may have on the APN, whose name it holds in its normal form.
+	grant *pb.ApnProfile
+	// versions is what was asked for and is subscribed.
+	versions pb.PdnType
+	// exchange is nil if a peer vouches for the subscriber.
+	exchange *exchange
+}
+
+// turn names the queue in which the attach waits. It is held across Bind, and
+// a node may be its own PDN GW, so vouched attaches have a queue of their own.
+func (a *attach) turn() string {
+	if a.exchange == nil {
+		return "vouched " + a.subscriber.Imsi
+	}
+	return a.subscriber.Imsi
+}
+
+// addresses are those to keep at a handover, and otherwise the static ones.
+func (a *attach) addresses() *pb.Addresses {
+	if a.Handover {
+		return a.Addresses
+	}
+	return a.grant.StaticAddresses
+}
+
+// wants reports whether any address that the attach names is the connection's.
+func (a *attach) wants(connection *record.Connection) bool {
+	held := record.Addresses(connection.Shared.Addresses)
+	return slices.ContainsFunc(record.Addresses(a.addresses()), func(address netip.Addr) bool { return slices.Contains(held, address) })
+}
+
+func (m *Manager) admit(owner string, request *pb.ConnectRequest) (*attach, error) {
+	a := &attach{ConnectRequest: request, owner: owner}
+	var err error
+	if vouched := request.GetVouched(); vouched != nil {
+		err = a.takeVouched(vouched)
+	} else {
+		err = a.takeExchange(m.useUp(owner, request.GetExchange()))
+	}
+	if err != nil {
+		return a, err
+	}
+	if err := m.checkRequest(a); err != nil {
+		return a, err
+	}
+	a.subscriber.Imei = cmp.Or(request.Imei, a.subscriber.Imei)
+	if a.versions = a.PdnType & cmp.Or(a.grant.PdnType, pb.PdnType_PDN_TYPE_IPV4V6); a.versions == 0 {
+		return a, pb.Errorf(pb.Cause_CAUSE_IP_VERSION, "APN %s is not subscribed with the IP version asked for", a.grant.Apn)
+	}
+	return a, nil
+}
+
+func (m *Manager) checkRequest(a *attach) error {
+	switch {
+	case a.Access.GetType() == "":
+		return invalid("the access type is missing")
+	case a.exchange != nil && a.Access.Type != a.exchange.request.Access.Type:
+		return pb.Errorf(pb.Cause_CAUSE_NOT_AUTHENTICATED, "the device was authenticated on another access")
+	case a.PdnType < pb.PdnType_PDN_TYPE_IPV4 || a.PdnType > pb.PdnType_PDN_TYPE_IPV4V6:
+		return invalid("the PDN type is missing")
+	case len(a.Key) > maxKey:
+		return invalid("a leg's key has at most %d bytes", maxKey)
+	case !slices.Contains(m.Plugins.Offering(pb.Access_ServiceDesc.ServiceName), a.owner):
+		return invalid("%s must offer the Access service to own an access leg", a.owner)
+	}
+	return m.checkLeg(a.owner, a.Tunnels, a.State)
+}
+
+func (m *Manager) useUp(owner string, id uint64) *exchange {
+	e := m.exchanges.borrow(owner, id)
+	if e != nil {
+		m.exchanges.end(e)
+	}
+	return e
+}
+
+func (a *attach) takeVouched(vouched *pb.Vouched) error {
+	if err := checkSubscriber(vouched.Subscriber); err != nil {
+		return err
+	}
+	a.subscriber = vouched.Subscriber
+	name, err := apn.Normalize(a.Apn)
+	if err != nil {
+		return pb.Errorf(pb.Cause_CAUSE_UNKNOWN_APN, "%v", err)
+	}
+	a.grant = &pb.ApnProfile{Apn: name, Qos: vouched.Qos, Ambr: vouched.Ambr, StaticAddresses: a.Addresses}
+	return nil
+}
+
+func (a *attach) takeExchange(e *exchange) error {
+	if e == nil || !e.succeeded {
+		return pb.Errorf(pb.Cause_CAUSE_NOT_AUTHENTICATED, "the device has not finished authentication")
+	}
+	a.exchange, a.subscriber = e, proto.CloneOf(e.profile.Subscriber)
+	a.subscriber.Imei = cmp.Or(e.request.Imei, a.subscriber.Imei)
+	a.Handover = a.Handover && e.decision.KeepAddress
+	var err error
+	a.grant, err = subscription(e.profile, a.Apn)
+	return err
+}
+
+// subscription finds an APN in a profile: by name, or else by the wildcard (TS 23.402 13.4).
+func subscription(profile *pb.Profile, asked string) (*pb.ApnProfile, error) {
+	if asked = cmp.Or(asked, defaultAPN(profile)); asked == "" {
+		return nil, pb.Errorf(pb.Cause_CAUSE_APN_NOT_SUBSCRIBED, "no APN was asked for, and the subscription has no default")
+	}
+	name, err := apn.Normalize(asked)
+	if err != nil {
+		return nil, pb.Errorf(pb.Cause_CAUSE_UNKNOWN_APN, "%v", err)
+	}
+	var grant *pb.ApnProfile
+	for _, subscribed := range profile.Apns {
+		if own, _ := apn.Normalize(subscribed.Apn); own == name || subscribed.Apn == wildcardAPN && grant == nil {
+			grant = subscribed
+		}
+	}
+	if grant == nil {
+		return nil, pb.Errorf(pb.Cause_CAUSE_APN_NOT_SUBSCRIBED, "APN %s is not subscribed", name)
+	}
+	grant = proto.CloneOf(grant)
+	grant.Apn = name
+	return grant, nil
+}
+
+func defaultAPN(profile *pb.Profile) string {
+	for _, subscribed := range profile.Apns {
+		if subscribed.Apn != wildcardAPN {
+			return subscribed.Apn
+		}
+	}
+	return ""
+}
+
+func checkSubscriber(subscriber *pb.Subscriber) error {
+	if imsi := subscriber.GetImsi(); len(imsi) < 6 || len(imsi) > 15 || strings.Trim(imsi, "0123456789") != "" {
+		return invalid("%.20q is not an IMSI of 6 to 15 digits", imsi)
+	}
+	return nil
+}
+
+// mode is NBM for a vouched attach: the peer has made that choice by coming here.
+func (a *attach) mode() string {
+	if a.exchange == nil {
+		return rules.NBM
+	}
+	return a.exchange.decision.Mode
+}

@@ -1,0 +1,155 @@
+package session
+
+import (
+	"cmp"
+	"context"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+
+	"github.com/anchorgate/anchorgate/core/internal/config"
+	"github.com/anchorgate/anchorgate/core/internal/ipam"
+	"github.com/anchorgate/anchorgate/core/internal/record"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// anchor serves an attach with this node as its PDN GW, from the pools of an APN.
+func (m *Manager) anchor(ctx context.Context, a *attach, pool, rule string) (*pb.ConnectResponse, error) {
+	network, known := m.Config.APNs[pool]
+	if !known {
+		return nil, pb.Errorf(pb.Cause_CAUSE_UNKNOWN_APN, "this node has no APN %s", pool)
+	}
+	if a.Handover {
+		return m.handOver(ctx, a)
+	}
+	if err := m.makeWay(ctx, a, nil); err != nil {
+		return nil, err
+	}
+	id, err := m.serial.next()
+	if err != nil {
+		return nil, err
+	}
+	var response *pb.ConnectResponse
+	err = m.commit(ctx, a.subscriber.Imsi, func(d *draft) (*record.Connection, error) {
+		connection := d.newConnection(id, a, config.Local, rule)
+		connection.Pool, connection.Shared.Parameters = pool, parametersOf(network)
+		if connection.Shared.Addresses, err = m.lease(d, a, pool); err != nil {
+			return nil, err
+		}
+		response, err = d.join(connection, a)
+		return connection, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	m.logConnected(a, response.Connection, config.Local, rule)
+	return response, nil
+}
+
+// handOver adds the attach's leg to the connection it names, which keeps its addresses and charging id.
+func (m *Manager) handOver(ctx context.Context, a *attach) (*pb.ConnectResponse, error) {
+	notFound := pb.Errorf(pb.Cause_CAUSE_NOT_FOUND, "there is no such connection to APN %s to hand over", a.grant.Apn)
+	target := handoverTarget(m.table.session(a.subscriber.Imsi), a)
+	if target == nil {
+		return nil, notFound
+	}
+	if versionsOf(target.Shared.Addresses)&a.versions == 0 {
+		return nil, pb.Errorf(pb.Cause_CAUSE_IP_VERSION, "the connection has no address of the IP version asked for")
+	}
+	if err := m.makeWay(ctx, a, target); err != nil {
+		return nil, err
+	}
+	var response *pb.ConnectResponse
+	err := m.commit(ctx, a.subscriber.Imsi, func(d *draft) (_ *record.Connection, err error) {
+		connection := connectionByID(d.Session, target.Shared.Id)
+		if countLive(connection) == 0 {
+			return nil, notFound
+		}
+		shared := connection.Shared
+		shared.Ambr, shared.Bearers[0].Qos = cmp.Or(a.grant.Ambr, shared.Ambr), cmp.Or(a.grant.Qos, shared.Bearers[0].Qos)
+		response, err = d.join(connection, a)
+		return connection, err
+	})
+	return response, err
+}
+
+// handoverTarget goes by the address. Without one it takes the APN's newest
+// connection that has yet to move to this access, or else the newest (TS 23.402 8.1).
+func handoverTarget(session *record.Session, a *attach) *record.Connection {
+	named := len(record.Addresses(a.Addresses)) > 0
+	var newest *record.Connection
+	for _, connection := range slices.Backward(session.Live()) {
+		if connection.Pool != a.grant.Apn || named && !a.wants(connection) {
+			continue
+		}
+		if !connection.IsOn(a.Access.Type) {
+			return connection
+		}
+		newest = cmp.Or(newest, connection)
+	}
+	return newest
+}
+
+// lease takes an address of each IP version that is asked for and that the APN has.
+func (m *Manager) lease(d *draft, a *attach, pool string) (*pb.Addresses, error) {
+	var addresses pb.Addresses
+	if a.versions&pb.PdnType_PDN_TYPE_IPV4 != 0 {
+		address, err := m.leaseOne(d, a, pool, ipam.IPv4)
+		if err != nil {
+			return nil, err
+		}
+		if address.IsValid() {
+			addresses.Ipv4 = address.String()
+		}
+	}
+	if a.versions&pb.PdnType_PDN_TYPE_IPV6 != 0 {
+		address, err := m.leaseOne(d, a, pool, ipam.IPv6)
+		if err != nil {
+			return nil, err
+		}
+		if address.IsValid() {
+			addresses.Ipv6Prefix, addresses.InterfaceId = netip.PrefixFrom(address, 64).String(), newInterfaceID()
+		}
+	}
+	if versionsOf(&addresses) == 0 {
+		return nil, pb.Errorf(pb.Cause_CAUSE_IP_VERSION, "APN %s has no pool of the IP version asked for", pool)
+	}
+	return &addresses, nil
+}
+
+// leaseOne gives no address, and no error, if the APN has none of that version to give.
+func (m *Manager) leaseOne(d *draft, a *attach, pool string, version ipam.Version) (address netip.Addr, err error) {
+	if pool == a.grant.Apn { // a care-of address is never the static one
+		for _, static := range record.Addresses(a.addresses()) {
+			if static.Is4() == (version == ipam.IPv4) {
+				address = static
+			}
+		}
+	}
+	switch some, dynamic := m.addresses.Offers(pool, version); {
+	case some && address.IsValid():
+		err = m.addresses.Claim(pool, address)
+	case dynamic:
+		address, err = m.addresses.Allocate(pool, version)
+	default:
+		return netip.Addr{}, nil
+	}
+	if err == nil {
+		d.leases = append(d.leases, address)
+	}
+	return address, err
+}
+
+// newInterfaceID avoids the router's own, 1, and the reserved ranges of RFC 5453.
+func newInterfaceID() uint64 { return 1<<48 + rand.Uint64N(1<<48) }
+
+func parametersOf(network config.APN) *pb.Parameters {
+	parameters := &pb.Parameters{Mtu: uint32(network.MTU)}
+	for _, address := range network.DNS {
+		parameters.Dns = append(parameters.Dns, address.String())
+	}
+	for _, address := range network.PCSCF {
+		parameters.Pcscf = append(parameters.Pcscf, address.String())
+	}
+	return parameters
+}

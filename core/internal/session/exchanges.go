@@ -1,0 +1,94 @@
+package session
+
+import (
+	"sync"
+	"time"
+
+	"github.com/anchorgate/anchorgate/core/internal/rules"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+const (
+	maxExchanges    = 1 << 16
+	exchangeTimeout = time.Minute
+)
+
+// exchange is one authentication, from its first round until Connect.
+type exchange struct {
+	id      uint64
+	owner   string
+	request *pb.AuthenticateRequest // the first one
+	// These are set once the device is verified and has a mobility mode.
+	profile  *pb.Profile
+	mobility *pb.MobilitySupport
+	decision rules.ModeDecision
+	// succeeded is set once the authenticator has then said SUCCESS.
+	succeeded bool
+
+	expiry *time.Timer
+	busy   bool
+}
+
+// exchanges lends each exchange to one call at a time.
+type exchanges struct {
+	mu     sync.Mutex
+	lastID uint64
+	open   map[uint64]*exchange
+}
+
+// begin makes an exchange, which is lent to the caller.
+func (x *exchanges) begin(owner string, request *pb.AuthenticateRequest) (*exchange, error) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if len(x.open) >= maxExchanges {
+		return nil, pb.Errorf(pb.Cause_CAUSE_NO_RESOURCES, "%d authentications are under way", maxExchanges)
+	}
+	if x.open == nil {
+		x.open = map[uint64]*exchange{}
+	}
+	x.lastID++
+	e := &exchange{id: x.lastID, owner: owner, request: request, busy: true}
+	e.expiry = time.AfterFunc(exchangeTimeout, func() { x.end(e) })
+	x.open[e.id] = e
+	return e, nil
+}
+
+// borrow gives nil unless the exchange is the owner's, and free.
+func (x *exchanges) borrow(owner string, id uint64) *exchange {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	e := x.open[id]
+	if e == nil || e.owner != owner || e.busy {
+		return nil
+	}
+	e.busy = true
+	return e
+}
+
+func (x *exchanges) giveBack(e *exchange) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	e.busy = false
+}
+
+func (x *exchanges) end(e *exchange) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	e.expiry.Stop()
+	delete(x.open, e.id)
+}
+
+func (x *exchanges) size() int {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return len(x.open)
+}
+
+func (x *exchanges) close() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	for _, e := range x.open {
+		e.expiry.Stop()
+	}
+	x.open = nil
+}

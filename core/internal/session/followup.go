@@ -1,0 +1,129 @@
+package session
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/anchorgate/anchorgate/core/internal/record"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+const (
+	pendingTimeout = 30 * time.Second
+	retryInterval  = time.Second
+)
+
+// followUp starts what a committed change calls for. It goes by the legs'
+// phases alone, so after a restart, with no earlier record, it resumes the same work.
+func (m *Manager) followUp(imsi string, before, after *record.Connection) {
+	earlier := map[uint32]*record.Leg{}
+	for _, leg := range before.GetLegs() {
+		earlier[leg.Shared.Id] = leg
+	}
+	for _, leg := range after.Legs {
+		old := earlier[leg.Shared.Id].GetShared()
+		delete(earlier, leg.Shared.Id)
+		if old.GetPhase() != leg.Shared.Phase {
+			m.enterPhase(leg.Shared.Id, leg.Shared.Phase)
+		}
+		if old != nil && leg.Serves() && !after.IsAnchored() && !proto.Equal(old.Location, leg.Shared.Location) {
+			m.reportLocation(after.NetworkLeg(), leg.Shared.Id)
+		}
+	}
+	for gone := range earlier {
+		m.chores.cancel(gone)
+	}
+	m.logChange(imsi, before, after)
+}
+
+func (m *Manager) enterPhase(id uint32, phase pb.Phase) {
+	switch phase {
+	case pb.Phase_PHASE_PENDING:
+		m.expire(id, phase, pendingTimeout)
+	case pb.Phase_PHASE_DRAINING:
+		m.expire(id, phase, m.Config.Node.Drain)
+	case pb.Phase_PHASE_RELEASING:
+		m.chores.cancel(id)
+		m.chores.soon(func(ctx context.Context) { m.tearDown(ctx, id) })
+	default:
+		m.chores.cancel(id)
+	}
+}
+
+// expire dismisses a leg that stays in a phase for too long.
+func (m *Manager) expire(id uint32, phase pb.Phase, limit time.Duration) {
+	m.chores.later(id, limit, func(ctx context.Context) {
+		err := m.commitLeg(ctx, id, func(_ *draft, connection *record.Connection, leg *record.Leg) error {
+			if leg.Shared.Phase == phase {
+				dismiss(connection, leg, pb.ReleaseReason_RELEASE_REASON_NEVER_ACTIVE)
+			}
+			return nil
+		})
+		if m.logChore("expiring a leg", id, err) {
+			m.expire(id, phase, retryInterval)
+		}
+	})
+}
+
+// tearDown has a leg's owner release it, and then removes it. While the owner
+// is down the leg stays on record, so that its peer is told in the end.
+func (m *Manager) tearDown(ctx context.Context, id uint32) {
+	connection, leg := m.table.session(m.table.holderOf(id)).Leg(id)
+	if leg == nil {
+		return
+	}
+	request := &pb.ReleaseLegRequest{Leg: id, Reason: leg.Reason, Location: connection.EndLocation}
+	var err error
+	if leg.Shared.Side == pb.Side_SIDE_NETWORK {
+		_, err = pb.NewMobilityClient(m.Plugins.To(leg.Owner)).Unbind(ctx, request)
+	} else {
+		_, err = pb.NewAccessClient(m.Plugins.To(leg.Owner)).ReleaseLeg(ctx, request)
+	}
+	if !slices.Contains([]pb.Cause{pb.Cause_CAUSE_UNAVAILABLE, pb.Cause_CAUSE_NO_RESOURCES}, pb.CauseOf(err)) {
+		m.logChore("telling a leg's peer", id, err)
+		// The call may have used up the chore's time.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), choreTimeout)
+		defer cancel()
+		err = m.commitLeg(ctx, id, func(_ *draft, connection *record.Connection, leg *record.Leg) error {
+			remove(connection, leg, leg.Reason)
+			return nil
+		})
+	}
+	if m.logChore("releasing a leg", id, err) {
+		m.chores.later(id, retryInterval, func(ctx context.Context) { m.tearDown(ctx, id) })
+	}
+}
+
+// reportLocation keeps one report waiting for each connection, which sends whatever is then the latest.
+func (m *Manager) reportLocation(network *record.Leg, access uint32) {
+	id := network.Shared.Id
+	m.chores.later(id, 0, func(ctx context.Context) {
+		if _, leg := m.table.session(m.table.holderOf(access)).Leg(access); leg != nil && leg.Serves() {
+			request := &pb.UpdateRequest{Leg: id, Location: leg.Shared.Location}
+			_, err := pb.NewMobilityClient(m.Plugins.To(network.Owner)).Update(ctx, request)
+			m.logChore("reporting a location", id, err)
+		}
+	})
+}
+
+// logChore reports whether a chore failed. A leg that has gone meanwhile is no failure.
+func (m *Manager) logChore(doing string, leg uint32, err error) bool {
+	if err == nil || pb.CauseOf(err) == pb.Cause_CAUSE_NOT_FOUND {
+		return false
+	}
+	m.warnings.Do(func() { m.Log.Warn(doing+" failed", "leg", leg, "error", err) })
+	return true
+}
+
+func (m *Manager) logChange(imsi string, before, after *record.Connection) {
+	switch leg := after.CurrentLeg().GetShared(); {
+	case before == nil:
+	case after.Ended && !before.Ended:
+		m.Log.Info("released", "imsi", imsi, "apn", after.Shared.Apn, "reason", lowerName(after.EndReason, "RELEASE_REASON_"))
+	case !after.Ended && leg.GetId() != before.CurrentLeg().GetShared().GetId():
+		m.Log.Info("handed over", "imsi", imsi, "apn", after.Shared.Apn, "access", leg.GetAccess().GetType())
+	}
+}

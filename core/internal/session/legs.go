@@ -1,0 +1,133 @@
+package session
+
+import (
+	"context"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/anchorgate/anchorgate/core/internal/record"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// legEdit changes a leg and its connection.
+type legEdit func(*draft, *record.Connection, *record.Leg) error
+
+func noSuchLeg(id uint32) error {
+	return pb.Errorf(pb.Cause_CAUSE_NOT_FOUND, "there is no leg %d", id)
+}
+
+func (m *Manager) commitLeg(ctx context.Context, id uint32, change legEdit) error {
+	imsi := m.table.holderOf(id)
+	if imsi == "" {
+		return noSuchLeg(id)
+	}
+	return m.commit(ctx, imsi, func(d *draft) (*record.Connection, error) {
+		connection, leg := d.Leg(id)
+		if leg == nil {
+			return nil, noSuchLeg(id)
+		}
+		return connection, change(d, connection, leg)
+	})
+}
+
+// commitOwnLeg is commitLeg for a plugin, to which another's leg does not exist.
+func (m *Manager) commitOwnLeg(ctx context.Context, owner string, id uint32, change legEdit) error {
+	ownOnly := func(d *draft, connection *record.Connection, leg *record.Leg) error {
+		if leg.Owner != owner {
+			return noSuchLeg(id)
+		}
+		return change(d, connection, leg)
+	}
+	err := m.commitLeg(ctx, id, ownOnly)
+	imsi := m.table.holderOf(id)
+	if pb.CauseOf(err) != pb.Cause_CAUSE_NOT_FOUND || imsi == "" {
+		return err
+	}
+	// The id is taken, yet the leg is not on record: a gateway has acted on a
+	// leg whose Bind has only just been answered. Let that attach finish first.
+	done, err := m.attaches.take(ctx, imsi)
+	if err != nil {
+		return err
+	}
+	done()
+	return m.commitLeg(ctx, id, ownOnly)
+}
+
+// Modify changes a leg, or makes it active.
+func (m *Manager) Modify(ctx context.Context, owner string, request *pb.ModifyRequest) (*pb.LegView, error) {
+	if err := m.checkLeg(owner, request.Tunnels, request.State); err != nil {
+		return nil, err
+	}
+	var view *pb.LegView
+	err := m.commitOwnLeg(ctx, owner, request.Leg, func(d *draft, connection *record.Connection, leg *record.Leg) error {
+		view = &pb.LegView{Connection: connection.Shared, Leg: leg.Shared}
+		if len(request.Tunnels) > 0 || request.DropTunnels {
+			if err := d.setTunnels(leg, request.Tunnels); err != nil {
+				return err
+			}
+		}
+		if len(request.State) > 0 {
+			leg.Shared.State = request.State
+		}
+		if request.Access != nil {
+			leg.Shared.Access = request.Access
+		}
+		if request.Location != nil {
+			leg.Shared.Location = request.Location
+		}
+		if request.Activate {
+			activate(connection, leg)
+		}
+		return nil
+	})
+	return view, err
+}
+
+// Release removes a leg whose peer needs no telling.
+func (m *Manager) Release(ctx context.Context, owner string, request *pb.ReleaseRequest) error {
+	return m.commitOwnLeg(ctx, owner, request.Leg, func(_ *draft, connection *record.Connection, leg *record.Leg) error {
+		remove(connection, leg, request.Reason)
+		return nil
+	})
+}
+
+// Usage reads the counters of a leg's tunnels.
+func (m *Manager) Usage(owner string, id uint32) (*pb.UsageResponse, error) {
+	connection, leg := m.table.session(m.table.holderOf(id)).Leg(id)
+	if leg.GetOwner() != owner {
+		return nil, noSuchLeg(id)
+	}
+	var response pb.UsageResponse
+	usage, _ := m.Engine.Usage(connection.Shared.Id)
+	for _, used := range usage.Tunnels {
+		if slices.ContainsFunc(leg.Shared.Tunnels, func(t *pb.Tunnel) bool { return t.LocalId == used.LocalID }) {
+			response.Tunnels = append(response.Tunnels, &pb.TunnelUsage{
+				LocalId: used.LocalID, ReceivedPackets: used.Received, SentPackets: used.Sent, Sequence: used.Sequence,
+			})
+		}
+	}
+	return &response, nil
+}
+
+// ListLegs gives one page of a plugin's legs. A page may be empty and yet not the last.
+func (m *Manager) ListLegs(ctx context.Context, owner, after string) (*pb.ListLegsResponse, error) {
+	const pageBytes, pageSessions = 256 << 10, 10_000
+	var page pb.ListLegsResponse
+	size, sessions := 0, 0
+	err := m.scan(ctx, after, func(session *record.Session) bool {
+		for _, connection := range session.Connections {
+			for _, leg := range connection.Legs {
+				if leg.Owner == owner {
+					view := &pb.LegView{Connection: connection.Shared, Leg: leg.Shared}
+					page.Legs, size = append(page.Legs, view), size+proto.Size(view)
+				}
+			}
+		}
+		if sessions++; size >= pageBytes || sessions >= pageSessions {
+			page.NextPageToken = session.Imsi
+		}
+		return page.NextPageToken == ""
+	})
+	return &page, err
+}

@@ -1,0 +1,127 @@
+// Package session holds sessions, connections and legs, and runs every
+// procedure on them: authentication, attach, handover and release.
+package session
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/anchorgate/anchorgate/core/internal/config"
+	"github.com/anchorgate/anchorgate/core/internal/ipam"
+	"github.com/anchorgate/anchorgate/core/internal/record"
+	"github.com/anchorgate/anchorgate/core/internal/rules"
+	"github.com/anchorgate/anchorgate/core/internal/store"
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/sdk/wire"
+)
+
+const sessionPrefix = "session/"
+
+// Store is where sessions are kept.
+type Store interface {
+	Commit(...store.Entry) error
+	Get(key string) ([]byte, error)
+	Scan(prefix, after string, visit func(key string, value []byte) bool) error
+}
+
+// Forwarder is the part of an engine that holds routes.
+type Forwarder interface {
+	Apply(userplane.Route) error
+	Remove(id uint64)
+	Usage(id uint64) (userplane.Usage, bool)
+}
+
+// Plugins is the way to call plugins.
+type Plugins interface {
+	To(name string) wire.Handler
+	Offering(service string) []string
+}
+
+// Parts are what a Manager works with.
+type Parts struct {
+	Config  *config.File
+	Store   Store
+	Engine  Forwarder
+	Plugins Plugins
+	// PortOwner names the plugin that opened a port.
+	PortOwner func(userplane.Port) string
+	Log       *slog.Logger
+}
+
+// Manager holds a node's sessions. A method's owner is the plugin that calls it.
+type Manager struct {
+	Parts
+	rules atomic.Pointer[rules.Set]
+
+	table     *table
+	addresses *ipam.Allocator
+	serial    *serial
+	exchanges exchanges
+	silent    silentGateways
+	chores    *chores
+	// warnings and refusals keep a flood out of the log.
+	warnings, refusals rate.Sometimes
+
+	// commits is held while one subscriber's record changes, and never across a plugin call.
+	commits turns
+	// attaches puts one subscriber's attaches in order. See [attach.turn].
+	attaches turns
+}
+
+// New makes a manager and restores the stored sessions, with their routes.
+func New(parts Parts, set *rules.Set) (*Manager, error) {
+	serial, err := loadSerial(parts.Store)
+	if err != nil {
+		return nil, err
+	}
+	m := &Manager{Parts: parts, table: newTable(), addresses: ipam.New(parts.Config.APNs), serial: serial, chores: newChores()}
+	m.warnings.Interval, m.refusals.Interval, m.refusals.First = time.Second, 100*time.Millisecond, 100
+	m.SetRules(set)
+	if err := m.restore(); err != nil {
+		m.Close()
+		return nil, fmt.Errorf("restoring sessions: %w", err)
+	}
+	return m, nil
+}
+
+// SetRules replaces the rules and gateways for attaches that begin from now on.
+func (m *Manager) SetRules(set *rules.Set) { m.rules.Store(set) }
+
+// Close stops the manager's own work. Sessions stay in the store.
+func (m *Manager) Close() {
+	m.chores.close()
+	m.exchanges.close()
+}
+
+// Gauges counts what is held now.
+func (m *Manager) Gauges() map[string]uint64 {
+	sessions, connections, ids := m.table.size()
+	return map[string]uint64{
+		"sessions":    uint64(sessions),
+		"connections": uint64(connections),
+		"tunnel_ids":  uint64(ids),
+		"addresses":   uint64(m.addresses.InUse()),
+		"exchanges":   uint64(m.exchanges.size()),
+	}
+}
+
+// scan visits the stored sessions in order of IMSI, until visit returns false.
+func (m *Manager) scan(ctx context.Context, after string, visit func(*record.Session) bool) error {
+	var failure error
+	err := m.Store.Scan(sessionPrefix, after, func(imsi string, value []byte) bool {
+		var session *record.Session
+		if session, failure = decode(imsi, value); failure == nil {
+			failure = ctx.Err()
+		}
+		return failure == nil && visit(session)
+	})
+	if err != nil {
+		return err
+	}
+	return failure
+}

@@ -1,0 +1,82 @@
+package session
+
+import (
+	"net/netip"
+
+	"github.com/anchorgate/anchorgate/core/internal/ports"
+	"github.com/anchorgate/anchorgate/core/internal/record"
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// routeOf turns a connection into its entry in the routing model.
+func routeOf(connection *record.Connection) userplane.Route {
+	shared := connection.Shared
+	route := userplane.Route{ID: shared.Id, Anchored: connection.IsAnchored(), MTU: int(shared.Parameters.GetMtu())}
+	for _, address := range record.Addresses(shared.Addresses) {
+		if address.Is4() {
+			route.IPv4 = address
+		} else {
+			route.IPv6 = netip.PrefixFrom(address, 64)
+		}
+	}
+	// Only the anchor polices the APN-AMBR (TS 23.402 7.2.4).
+	if route.Anchored {
+		route.AMBR = bitratesOf(shared.Ambr)
+	}
+	for _, bearer := range shared.Bearers {
+		route.Bearers = append(route.Bearers, bearerOf(bearer))
+	}
+	for _, leg := range connection.Legs {
+		switch {
+		case leg.Shared.Phase == pb.Phase_PHASE_RELEASING:
+		case leg.Shared.Side == pb.Side_SIDE_NETWORK:
+			route.Network = legOf(leg)
+		default:
+			route.Access = append(route.Access, legOf(leg))
+		}
+	}
+	return route
+}
+
+func bitratesOf(rates *pb.Bitrates) userplane.Bitrates {
+	return userplane.Bitrates{Uplink: rates.GetUplink(), Downlink: rates.GetDownlink()}
+}
+
+func bearerOf(bearer *pb.Bearer) userplane.Bearer {
+	routed := userplane.Bearer{ID: bearer.Id, QCI: uint8(bearer.Qos.GetQci())}
+	// Only a bearer with a guaranteed rate has a maximum of its own (TS 23.401 4.7.3).
+	if bitratesOf(bearer.Qos.GetGuaranteed()) != (userplane.Bitrates{}) {
+		routed.Guaranteed, routed.MBR = true, bitratesOf(bearer.Qos.GetMaximum())
+	}
+	return routed
+}
+
+func legOf(leg *record.Leg) userplane.Leg {
+	routed := userplane.Leg{ID: leg.Shared.Id, Active: leg.Shared.Phase == pb.Phase_PHASE_ACTIVE, Advertise: leg.AdvertisePrefix}
+	for _, tunnel := range leg.Shared.Tunnels {
+		if tunnel.Use != pb.TunnelUse_TUNNEL_USE_RESERVED {
+			routed.Tunnels = append(routed.Tunnels, tunnelOf(tunnel, leg.SequenceLimits[tunnel.LocalId]))
+		}
+	}
+	return routed
+}
+
+// tunnelOf takes a tunnel that checkLeg has passed.
+func tunnelOf(tunnel *pb.Tunnel, sequenceLimit uint32) userplane.Tunnel {
+	port, _ := ports.Parse(tunnel.Encapsulation, tunnel.Local)
+	remote, _ := netip.ParseAddrPort(tunnel.Remote)
+	routed := userplane.Tunnel{
+		Port: port, Remote: remote, LocalID: tunnel.LocalId, RemoteID: tunnel.RemoteId, Bearer: tunnel.Bearer,
+		ReceiveOnly: tunnel.Use == pb.TunnelUse_TUNNEL_USE_RECEIVE_ONLY,
+	}
+	if keys := tunnel.Esp; keys != nil {
+		routed.ESP = &userplane.ESPKeys{
+			Encryption: uint16(keys.Encryption), Integrity: uint16(keys.Integrity),
+			ReceiveKey: keys.ReceiveKey, ReceiveIntegrityKey: keys.ReceiveIntegrityKey,
+			SendKey: keys.SendKey, SendIntegrityKey: keys.SendIntegrityKey,
+			SequenceUsed: blockStart(sequenceLimit), SequenceLimit: sequenceLimit,
+		}
+	}
+	return routed
+}

@@ -1,0 +1,99 @@
+package session
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"sync"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/anchorgate/anchorgate/core/internal/record"
+)
+
+// minID is the lowest SPI that is not reserved (RFC 4303 2.1).
+const minID = 256
+
+// table holds the sessions as they are stored. Encoded, one takes a few hundred
+// bytes that the garbage collector need not look into, and each reader gets a
+// copy of its own, which it can change and then commit or throw away.
+type table struct {
+	mu          sync.RWMutex
+	records     map[string][]byte
+	ids         map[uint32]string // the IMSI behind each leg and tunnel id
+	connections int
+}
+
+func newTable() *table {
+	return &table{records: map[string][]byte{}, ids: map[uint32]string{}}
+}
+
+func decode(imsi string, encoded []byte) (*record.Session, error) {
+	session := &record.Session{}
+	if err := proto.Unmarshal(encoded, session); err != nil {
+		return nil, fmt.Errorf("the record of %s is damaged: %w", imsi, err)
+	}
+	session.Imsi = imsi
+	return session, nil
+}
+
+func (t *table) encoded(imsi string) []byte {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.records[imsi]
+}
+
+// session gives a copy, which is empty for a subscriber who has none.
+func (t *table) session(imsi string) *record.Session {
+	session, err := decode(imsi, t.encoded(imsi))
+	if err != nil {
+		panic(err) // the table holds only what this process encoded
+	}
+	return session
+}
+
+func (t *table) put(imsi string, encoded []byte, connectionsAdded int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.connections += connectionsAdded
+	if len(encoded) == 0 {
+		delete(t.records, imsi)
+	} else {
+		t.records[imsi] = encoded
+	}
+}
+
+// newID draws at random, so that a stranger cannot guess a tunnel from its neighbour.
+func (t *table) newID(imsi string) uint32 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for {
+		if id := rand.Uint32(); id >= minID && t.ids[id] == "" {
+			t.ids[id] = imsi
+			return id
+		}
+	}
+}
+
+func (t *table) restoreID(id uint32, imsi string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.ids[id] = imsi
+}
+
+func (t *table) freeID(id uint32) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(t.ids, id)
+}
+
+func (t *table) holderOf(id uint32) string {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.ids[id]
+}
+
+func (t *table) size() (sessions, connections, ids int) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return len(t.records), t.connections, len(t.ids)
+}

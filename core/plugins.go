@@ -1,0 +1,116 @@
+package core
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+
+	"github.com/anchorgate/anchorgate/core/internal/config"
+	"github.com/anchorgate/anchorgate/core/internal/host"
+	"github.com/anchorgate/anchorgate/sdk"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/settings"
+)
+
+var serveArguments = []string{"plugin", "serve"}
+
+// ServeBuiltIn must come first in main. A gateway runs a built-in plugin by
+// starting its own executable again as `plugin serve NAME`; in that process
+// this serves the plugin and exits, and in any other it does nothing.
+func ServeBuiltIn(plugins []sdk.Definition) {
+	if len(os.Args) != 4 || !slices.Equal(os.Args[1:3], serveArguments) {
+		return
+	}
+	for _, plugin := range plugins {
+		if plugin.Name == os.Args[3] {
+			sdk.Serve(plugin)
+			os.Exit(0)
+		}
+	}
+	fmt.Fprintf(os.Stderr, "there is no built-in plugin %q\n", os.Args[3])
+	os.Exit(1)
+}
+
+// launchKeys are the keys of a plugin's section that the core keeps for itself.
+type launchKeys struct {
+	// Command is an executable and its arguments.
+	Command []string `key:"command"`
+	SHA256  string   `key:"sha256"`
+}
+
+func pluginSpecs(file *config.File, builtIn []sdk.Definition) ([]host.Spec, error) {
+	var specs []host.Spec
+	var problems config.Problems
+	for _, name := range slices.Sorted(maps.Keys(file.Plugins)) {
+		spec, err := pluginSpec(file, name, builtIn)
+		for _, problem := range settings.Problems(err) {
+			problems.Add(append(config.Path{"plugins", name}, problem.Path...), "%s", problem.Message)
+		}
+		specs = append(specs, spec)
+	}
+	return specs, problems.Err()
+}
+
+func pluginSpec(file *config.File, name string, builtIn []sdk.Definition) (spec host.Spec, err error) {
+	own, launch := map[string]any{}, map[string]any{}
+	for key, value := range file.Plugins[name] {
+		if key == "command" || key == "sha256" {
+			launch[key] = value
+		} else {
+			own[key] = value
+		}
+	}
+	var keys launchKeys
+	if err := settings.Decode(launch, &keys); err != nil {
+		return spec, err
+	}
+	node := &pb.Node{Name: file.Node.Name, Mcc: file.Node.PLMN.MCC, Mnc: file.Node.PLMN.MNC}
+	spec = host.Spec{Name: name, Configure: &pb.ConfigureRequest{Directory: file.Dir(), Node: node}}
+	if spec.Configure.Settings, err = json.Marshal(own); err != nil {
+		return spec, err
+	}
+	if keys.SHA256 != "" {
+		if spec.SHA256, err = hex.DecodeString(keys.SHA256); err != nil || len(spec.SHA256) != sha256.Size {
+			return spec, settings.Problemf("sha256", "give the 64 hex digits that sha256sum prints")
+		}
+	}
+	if len(keys.Command) > 0 {
+		spec.Command = append([]string{file.Resolve(keys.Command[0])}, keys.Command[1:]...)
+		return spec, nil
+	}
+	spec.Command, err = builtInCommand(name, builtIn)
+	return spec, err
+}
+
+func builtInCommand(name string, builtIn []sdk.Definition) ([]string, error) {
+	var known []string
+	for _, plugin := range builtIn {
+		known = append(known, plugin.Name)
+	}
+	if !slices.Contains(known, name) {
+		return nil, errors.New("no such plugin is built in; give its executable as command, or " + settings.Suggest(name, known))
+	}
+	self, err := os.Executable()
+	return slices.Concat([]string{self}, serveArguments, []string{name}), err
+}
+
+// checkProtocols finds gateways that no plugin can reach.
+func checkProtocols(file *config.File, plugins *host.Host) error {
+	var problems config.Problems
+	mobility := plugins.Offering(pb.Mobility_ServiceDesc.ServiceName)
+	for _, name := range slices.Sorted(maps.Keys(file.Gateways)) {
+		protocol, at := file.Gateways[name].Protocol, config.Path{"gateways", name, "protocol"}
+		switch {
+		case len(mobility) == 0:
+			problems.Add(at, "no mobility plugin is listed; add %q under plugins", protocol)
+		case !slices.Contains(mobility, protocol):
+			problems.Add(at, "%q is not a mobility plugin of this node; add it under plugins, or %s", protocol, settings.Suggest(protocol, mobility))
+		}
+	}
+	return problems.Err()
+}

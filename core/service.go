@@ -1,0 +1,86 @@
+package core
+
+import (
+	"context"
+	"net/netip"
+	"time"
+
+	"github.com/anchorgate/anchorgate/core/internal/session"
+	"github.com/anchorgate/anchorgate/core/internal/store"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+const (
+	maxEntries = 64
+	maxKey     = 256
+)
+
+// service is the Core service as one plugin sees it.
+type service struct {
+	node   *node
+	plugin string
+}
+
+func (s service) Authenticate(ctx context.Context, request *pb.AuthenticateRequest) (*pb.AuthenticateResponse, error) {
+	return s.node.sessions.Authenticate(ctx, s.plugin, request)
+}
+
+func (s service) Abandon(ctx context.Context, request *pb.AbandonRequest) (*pb.Empty, error) {
+	return &pb.Empty{}, s.node.sessions.Abandon(ctx, s.plugin, request.Exchange)
+}
+
+func (s service) Connect(ctx context.Context, request *pb.ConnectRequest) (*pb.ConnectResponse, error) {
+	return s.node.sessions.Connect(ctx, s.plugin, request)
+}
+
+func (s service) Modify(ctx context.Context, request *pb.ModifyRequest) (*pb.LegView, error) {
+	return s.node.sessions.Modify(ctx, s.plugin, request)
+}
+
+func (s service) Release(ctx context.Context, request *pb.ReleaseRequest) (*pb.Empty, error) {
+	return &pb.Empty{}, s.node.sessions.Release(ctx, s.plugin, request)
+}
+
+func (s service) ListLegs(ctx context.Context, request *pb.ListLegsRequest) (*pb.ListLegsResponse, error) {
+	return s.node.sessions.ListLegs(ctx, s.plugin, request.PageToken)
+}
+
+func (s service) Usage(_ context.Context, request *pb.UsageRequest) (*pb.UsageResponse, error) {
+	return s.node.sessions.Usage(s.plugin, request.Leg)
+}
+
+func (s service) ownKey(key string) string { return "plugin/" + s.plugin + "/" + key }
+
+func (s service) Get(_ context.Context, request *pb.GetRequest) (*pb.GetResponse, error) {
+	value, err := s.node.store.Get(s.ownKey(request.Key))
+	return &pb.GetResponse{Value: value}, err
+}
+
+func (s service) Put(_ context.Context, request *pb.PutRequest) (*pb.Empty, error) {
+	entries := make([]store.Entry, len(request.Entries))
+	for i, entry := range request.Entries {
+		if i >= maxEntries || len(entry.Key) > maxKey || len(entry.Value) > session.MaxState {
+			return nil, pb.Errorf(pb.Cause_CAUSE_INVALID,
+				"Put takes %d entries at most, with keys of %d bytes and values of %d", maxEntries, maxKey, session.MaxState)
+		}
+		entries[i] = store.Entry{Key: s.ownKey(entry.Key), Value: entry.Value}
+	}
+	return &pb.Empty{}, s.node.store.Commit(entries...)
+}
+
+func (s service) OpenPort(_ context.Context, request *pb.Port) (*pb.Port, error) {
+	return request, s.node.ports.Open(s.node.engine, s.plugin, request)
+}
+
+func (s service) Send(_ context.Context, request *pb.Datagram) (*pb.Empty, error) {
+	return &pb.Empty{}, s.node.ports.Send(s.node.engine, s.plugin, request)
+}
+
+func (s service) Capture(_ context.Context, request *pb.Datagram) (*pb.Empty, error) {
+	from, fromErr := netip.ParseAddrPort(request.Source)
+	to, toErr := netip.ParseAddrPort(request.Destination)
+	if capture := s.node.config.Capture; capture != nil && fromErr == nil && toErr == nil {
+		capture(Datagram{Time: time.Unix(0, request.UnixNanoseconds), From: from, To: to, Payload: request.Payload})
+	}
+	return &pb.Empty{}, nil
+}
