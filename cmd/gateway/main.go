@@ -1,0 +1,17 @@
+// Command gateway is Anchorgate with all of its built-in plugins.
+package main
+
+import (
+	"github.com/anchorgate/anchorgate/core/cli"
+	"github.com/anchorgate/anchorgate/plugins/eap"
+	"github.com/anchorgate/anchorgate/plugins/epdg"
+	"github.com/anchorgate/anchorgate/plugins/gtp"
+	"github.com/anchorgate/anchorgate/plugins/subscribers"
+	"github.com/anchorgate/anchorgate/sdk"
+)
+
+var plugins = []sdk.Definition{eap.Definition, epdg.Definition, gtp.Definition, subscribers.Definition}
+
+func main() {
+	cli.Main(plugins)
+}
