@@ -201,3 +201,23 @@ func favour[T comparable](list []T, favourite T) []T {
 	}
 	return slices.Concat(list[i:i+1], list[:i], list[i+1:])
 }
+
+// ReservedSPI is the inbound SPI of the child that we have proposed, or 0.
+func (s *Session) ReservedSPI() uint32 {
+	if s.Task == nil || s.Task.Kind != rekeyingChild {
+		return 0
+	}
+	return uint32(s.Task.NewSPI)
+}
+
+// LocalSPIs lists our SPIs of all IKE SAs, one that we have only proposed included.
+func (s *Session) LocalSPIs() []uint64 {
+	var spis []uint64
+	for _, sa := range s.SAs {
+		spis = append(spis, sa.LocalSPI())
+	}
+	if s.Task != nil && s.Task.Kind == rekeyingIKE {
+		spis = append(spis, s.Task.NewSPI)
+	}
+	return spis
+}

@@ -1,0 +1,137 @@
+package epdg
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/ike"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// grant is the part of the last IKE_AUTH response that is known before Connect.
+// It goes into the leg with Connect itself, so that an attach takes one commit
+// and a plugin that is killed during it can still answer.
+type grant struct {
+	Proof  *ike.Proof `json:"proof"`
+	Choice ike.Choice `json:"choice"`
+	Wish   wish       `json:"wish"`
+	// Name is the phone's IDr, if that was an APN.
+	Name *ike.Identity `json:"name,omitempty"`
+}
+
+// connect follows the phone's verified AUTH. The response waits for the PDN
+// GW, which supplies the addresses, DNS servers and P-CSCFs (TS 23.402 7.2.4).
+func (t *tunnel) connect(sa *ike.SA) {
+	h, g := t.handshake, t.gateway
+	proof := sa.Prove(h.msk, sa.ResponderOctets(&h.transcript, h.name))
+	connected, err := t.makeLeg(sa, proof)
+	if err != nil {
+		response := ike.Body{Auth: proof}
+		t.refuse(err, &response)
+		t.queue(t.IKE.Path, sa.Respond(ike.Auth, response)...)
+		t.Session.Close() // the phone has an IKE SA now, though no child (RFC 7296 2.21.2)
+		return
+	}
+	t.handshake = nil
+	t.closeOpening()
+	t.bind(connected.GetConnection(), connected.GetLeg())
+	t.deliver(connected.GetConnection(), connected.GetLeg())
+	if own := t.binding; h.restarts && t.Session.Ending == ike.Running {
+		t.flush()
+		g.dropStale(h.imsi, func(old *binding) bool { return old.apn == own.apn && old.connection != own.connection })
+	}
+}
+
+func (t *tunnel) makeLeg(sa *ike.SA, proof *ike.Proof) (*pb.ConnectResponse, error) {
+	h, g := t.handshake, t.gateway
+	choice, err := t.chooseChild()
+	if err != nil {
+		return nil, err
+	}
+	child := sa.NewChild(choice, h.transcript.Agreement)
+	everything := []ike.Selector{ike.AllIPv4, ike.AllIPv6}
+	child.Local, child.Remote = ike.Narrow(h.first.TSr, everything), ike.Narrow(h.first.TSi, everything)
+	if child.Local == nil || child.Remote == nil {
+		return nil, ike.TSUnacceptable
+	}
+	t.Session.Adopt(child)
+	t.ESP, t.Grant = t.IKE, &grant{Proof: proof, Choice: choice, Wish: h.wish}
+	if t.AskedAPN != "" {
+		t.Grant.Name = h.name
+	}
+	handover := h.wish.handover()
+	if h.restarts && !handover { // first, since the stale tunnel may hold a static address
+		g.dropStale(h.imsi, func(old *binding) bool { return strings.EqualFold(old.askedAPN, t.AskedAPN) })
+	}
+	return g.host.Core.Connect(g.lifetime, &pb.ConnectRequest{
+		Who: &pb.ConnectRequest_Exchange{Exchange: h.exchange}, Access: untrustedWLAN(), Location: t.ESP.location(),
+		Apn: t.AskedAPN, PdnType: h.wish.pdnType(), Wanted: g.options.wanted(h.wish), Imei: h.imei,
+		Handover: handover, Addresses: h.wish.kept(), Activate: !handover,
+		Tunnels: t.espTunnels(), State: t.marshal(),
+	})
+}
+
+func (t *tunnel) chooseChild() (ike.Choice, error) {
+	h, g := t.handshake, t.gateway
+	choice, refusal := g.rules.ESP.ChooseFirstChild(h.first.Proposals)
+	switch {
+	case refusal != nil:
+		g.warnOfMismatch(t.IKE.Path, h.first.Proposals)
+		return choice, refusal.Type
+	case h.wish.pdnType() == pb.PdnType_PDN_TYPE_UNSPECIFIED:
+		return choice, ike.FailedCPRequired
+	case !g.network.carries(t.IKE):
+		return choice, fmt.Errorf("%w: ESP needs UDP here, and the phone does no NAT traversal", ike.NoProposalChosen)
+	}
+	return choice, nil
+}
+
+// dropStale acts on INITIAL_CONTACT. That speaks of one pair of identities
+// (RFC 7296 2.4), and ours is the APN, so tunnels to other APNs stay.
+func (g *gateway) dropStale(imsi string, stale func(*binding) bool) {
+	const reason = pb.ReleaseReason_RELEASE_REASON_REPLACED
+	for _, old := range g.tunnels.bindingsOf(imsi) {
+		if stale(old) && g.release(old.leg, reason) {
+			old.tunnel.post(func() { old.tunnel.released(reason) })
+		}
+	}
+}
+
+// deliver completes the first child from the leg, and sends the last IKE_AUTH response.
+func (t *tunnel) deliver(connection *pb.Connection, leg *pb.Leg) {
+	grant, sa := t.Grant, t.Session.Current()
+	t.Grant = nil
+	response := ike.Body{Auth: grant.Proof}
+	if child, err := t.completeChild(leg); err != nil {
+		t.gateway.host.Warn("attach_refused", "from", t.IKE.Remote, "imsi", t.binding.imsi, "error", err)
+		response.Add(notifyFor(err))
+		t.Session.Close()
+	} else {
+		t.gateway.host.Count("attached")
+		if response.IDr = grant.Name; response.IDr == nil {
+			response.IDr = fqdn(connection.GetApn())
+		}
+		response.Config = t.gateway.options.reply(grant.Wish, connection)
+		response.Proposals, response.TSi, response.TSr = grant.Choice.Answer(ike.ChildSPI(child.InboundSPI)), child.Remote, child.Local
+		if t.MOBIKE {
+			response.Add(ike.MOBIKESupported)
+		}
+	}
+	t.queue(t.IKE.Path, sa.Respond(ike.Auth, response)...)
+}
+
+func (t *tunnel) completeChild(leg *pb.Leg) (*ike.Child, error) {
+	child := t.Session.Sender()
+	at := slices.IndexFunc(leg.GetTunnels(), func(made *pb.Tunnel) bool { return made.GetRemoteId() == child.OutboundSPI })
+	if at < 0 {
+		return nil, errors.New("the leg lacks the tunnel")
+	}
+	child.InboundSPI = leg.GetTunnels()[at].GetLocalId()
+	local, remote := t.Allowed()
+	if child.Local, child.Remote = ike.Narrow(child.Local, local), ike.Narrow(child.Remote, remote); child.Local == nil || child.Remote == nil {
+		return nil, ike.TSUnacceptable
+	}
+	return child, nil
+}

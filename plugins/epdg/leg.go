@@ -1,0 +1,227 @@
+package epdg
+
+import (
+	"encoding/json"
+	"errors"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/ike"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+const recordVersion = 1
+
+// record is the part of a tunnel that is kept on its leg: a version byte, then JSON.
+type record struct {
+	Session *ike.Session `json:"session"`
+	// The two routes differ only while a new address is being checked.
+	IKE      route  `json:"ike"`
+	ESP      route  `json:"esp"`
+	MOBIKE   bool   `json:"mobike,omitempty"`
+	Probe    *probe `json:"probe,omitempty"`
+	AskedAPN string `json:"asked_apn,omitempty"`
+	// Grant stands in for the last IKE_AUTH response until the next commit.
+	Grant *grant `json:"grant,omitempty"`
+}
+
+func (r *record) marshal() []byte {
+	text, err := json.Marshal(r)
+	if err != nil {
+		panic(err) // every field has a JSON form
+	}
+	return append([]byte{recordVersion}, text...)
+}
+
+func (r *record) unmarshal(state []byte) error {
+	if len(state) == 0 || state[0] != recordVersion {
+		return errors.New("the record has an unknown version")
+	}
+	if err := json.Unmarshal(state[1:], r); err != nil {
+		return err
+	}
+	if r.Session == nil || r.Session.Over() {
+		return errors.New("the record has no IKE SA")
+	}
+	return nil
+}
+
+// restore takes a leg back after a restart, or releases one that cannot go on.
+func (g *gateway) restore(view *pb.LegView) {
+	t, leg := &tunnel{gateway: g}, view.GetLeg()
+	err := t.unmarshal(leg.GetState())
+	if err == nil && !slices.Contains(g.options.Listen, t.IKE.Local.Addr()) {
+		err = errors.New("its address is no longer listened on")
+	}
+	if err != nil {
+		g.host.Warn("leg_not_restored", "leg", leg.GetId(), "error", err)
+		go g.release(leg.GetId(), pb.ReleaseReason_RELEASE_REASON_PEER_LOST) // the core may first wait for Start
+		return
+	}
+	t.Session.Bind(g.rules, t)
+	t.spis = t.Session.LocalSPIs()
+	for _, spi := range t.spis {
+		g.tunnels.claimSPI(spi, t)
+	}
+	t.bind(view.GetConnection(), leg)
+	g.host.Count("restored")
+	t.post(func() {
+		if t.Grant != nil {
+			t.deliver(view.GetConnection(), leg)
+		}
+		if leg.GetPhase() != pb.Phase_PHASE_PENDING {
+			t.outbox = nil // most phones have had the response, and the others will ask again
+		}
+	})
+}
+
+func (t *tunnel) bind(connection *pb.Connection, leg *pb.Leg) {
+	t.binding = &binding{
+		tunnel: t, leg: leg.GetId(), connection: connection.GetId(),
+		imsi: connection.GetSubscriber().GetImsi(), apn: connection.GetApn(), askedAPN: t.AskedAPN,
+	}
+	t.gateway.tunnels.bind(t.binding)
+	t.addresses = innerAddressesOf(connection.GetAddresses()).selectors()
+	t.watch.start(t.gateway.options.Liveness)
+	if leg.GetPhase() == pb.Phase_PHASE_PENDING {
+		t.activateAt = time.Now().Add(t.gateway.options.HandoverDelay)
+	}
+}
+
+// released ends the tunnel when the core has let the leg go.
+func (t *tunnel) released(reason pb.ReleaseReason) {
+	t.unbind()
+	if reason == pb.ReleaseReason_RELEASE_REASON_REPLACED {
+		t.Session.Abort()
+	} else {
+		t.Session.Close()
+	}
+}
+
+func (t *tunnel) unbind() {
+	if t.binding != nil {
+		t.gateway.tunnels.unbind(t.binding)
+		t.binding = nil
+	}
+}
+
+// commit makes the leg match the tunnel, and reports whether it does.
+func (t *tunnel) commit() bool {
+	if t.binding == nil {
+		return true
+	}
+	if t.Session.Ending != ike.Running {
+		return t.commitEnding()
+	}
+	activate := !t.activateAt.IsZero() && !time.Now().Before(t.activateAt)
+	if !t.dirty && !activate {
+		return true
+	}
+	tunnels := t.espTunnels()
+	request := &pb.ModifyRequest{Tunnels: tunnels, DropTunnels: len(tunnels) == 0, State: t.marshal(), Activate: activate}
+	if t.relocated {
+		request.Location = t.ESP.location()
+	}
+	if _, err := t.modify(request); err != nil {
+		return t.binding == nil
+	}
+	t.dirty, t.relocated = false, false
+	if activate {
+		t.activateAt = time.Time{}
+	}
+	return true
+}
+
+func (t *tunnel) commitEnding() bool {
+	reason := pb.ReleaseReason_RELEASE_REASON_DETACH
+	if t.Session.Ending == ike.PeerSilent || t.Session.Ending == ike.PeerFailed {
+		reason = pb.ReleaseReason_RELEASE_REASON_PEER_LOST
+	}
+	if !t.gateway.release(t.binding.leg, reason) {
+		return false
+	}
+	if reason == pb.ReleaseReason_RELEASE_REASON_PEER_LOST {
+		t.gateway.host.Count("phone_lost")
+	}
+	t.unbind()
+	return true
+}
+
+// release reports whether the leg is gone.
+func (g *gateway) release(leg uint32, reason pb.ReleaseReason) bool {
+	_, err := g.host.Core.Release(g.lifetime, &pb.ReleaseRequest{Leg: leg, Reason: reason})
+	if err != nil && pb.CauseOf(err) != pb.Cause_CAUSE_NOT_FOUND {
+		g.coreFailed(leg, err)
+		return false
+	}
+	return true
+}
+
+func (t *tunnel) modify(request *pb.ModifyRequest) (*pb.LegView, error) {
+	if t.binding == nil {
+		return nil, pb.Errorf(pb.Cause_CAUSE_NOT_FOUND, "the tunnel has no leg")
+	}
+	request.Leg = t.binding.leg
+	view, err := t.gateway.host.Core.Modify(t.gateway.lifetime, request)
+	t.noteFailure(err)
+	return view, err
+}
+
+func (t *tunnel) noteFailure(err error) {
+	if pb.CauseOf(err) == pb.Cause_CAUSE_NOT_FOUND {
+		t.unbind()
+		t.post(t.Session.Close) // not at once: the session may be in the middle of an exchange
+	} else if err != nil {
+		t.gateway.coreFailed(t.binding.leg, err)
+	}
+}
+
+func (g *gateway) coreFailed(leg uint32, err error) {
+	if g.lifetime.Err() == nil {
+		g.host.Warn("core_call_failed", "leg", leg, "error", err)
+	}
+}
+
+// NewChildSPI is part of [ike.Owner]. The core picks SPIs, since it finds the leg by them.
+func (t *tunnel) NewChildSPI() (uint32, error) {
+	known := t.espTunnels()
+	view, err := t.modify(&pb.ModifyRequest{Tunnels: append(known, &pb.Tunnel{Use: pb.TunnelUse_TUNNEL_USE_RESERVED})})
+	if err != nil {
+		return 0, err
+	}
+	for _, made := range view.GetLeg().GetTunnels() {
+		if !slices.ContainsFunc(known, func(old *pb.Tunnel) bool { return old.GetLocalId() == made.GetLocalId() }) {
+			return made.GetLocalId(), nil
+		}
+	}
+	return 0, errors.New("the core reserved no SPI")
+}
+
+func (t *tunnel) espTunnels() []*pb.Tunnel {
+	encapsulation, path := pb.Encapsulation_ENCAPSULATION_ESP_UDP, t.ESP.Path
+	if !t.ESP.Encapsulated {
+		encapsulation = pb.Encapsulation_ENCAPSULATION_ESP
+		path = ike.Path{Local: netip.AddrPortFrom(path.Local.Addr(), 0), Remote: netip.AddrPortFrom(path.Remote.Addr(), 0)}
+	}
+	var tunnels []*pb.Tunnel
+	for _, child := range t.Session.Children {
+		use := pb.TunnelUse_TUNNEL_USE_RECEIVE_ONLY
+		if child == t.Session.Sender() {
+			use = pb.TunnelUse_TUNNEL_USE_UNSPECIFIED
+		}
+		tunnels = append(tunnels, &pb.Tunnel{
+			Encapsulation: encapsulation, Local: path.Local.String(), Remote: path.Remote.String(),
+			LocalId: child.InboundSPI, RemoteId: child.OutboundSPI, Use: use,
+			Esp: &pb.EspKeys{
+				Encryption: uint32(child.Suite.Cipher.ID), Integrity: uint32(child.Suite.Integrity),
+				ReceiveKey: child.Inbound.Encryption, ReceiveIntegrityKey: child.Inbound.Integrity,
+				SendKey: child.Outbound.Encryption, SendIntegrityKey: child.Outbound.Integrity,
+			},
+		})
+	}
+	if spi := t.Session.ReservedSPI(); spi != 0 {
+		tunnels = append(tunnels, &pb.Tunnel{LocalId: spi, Use: pb.TunnelUse_TUNNEL_USE_RESERVED})
+	}
+	return tunnels
+}

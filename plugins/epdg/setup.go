@@ -1,0 +1,95 @@
+// Package epdg is the access for untrusted Wi-Fi: an IKEv2 responder on SWu (TS 24.302 clause 7).
+package epdg
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/ike"
+	"github.com/anchorgate/anchorgate/sdk"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// Definition describes the plugin.
+var Definition = sdk.Definition{
+	Name:  "epdg",
+	New:   func() sdk.Plugin { return &gateway{} },
+	Needs: []sdk.Service{sdk.AuthenticatorService},
+}
+
+// gateway is the plugin. It hands each packet to a [tunnel], which does the work.
+type gateway struct {
+	config      sdk.Config
+	options     options
+	rules       *ike.Rules
+	credentials atomic.Pointer[credentials]
+
+	lifetime context.Context
+	host     *sdk.Host
+	network  *network
+	cookies  ike.Cookies
+	tunnels  *directory
+}
+
+func (g *gateway) Configure(config sdk.Config) error {
+	g.config, g.options = config, defaultOptions()
+	if err := config.Decode(&g.options); err != nil {
+		return err
+	}
+	g.rules = g.options.rules()
+	return errors.Join(g.options.check(), g.loadCredentials())
+}
+
+// Reload reads the certificate and the key again. Tunnels are not disturbed.
+func (g *gateway) Reload(context.Context) error {
+	if err := g.loadCredentials(); err != nil {
+		return err
+	}
+	g.warnOfValidity()
+	return nil
+}
+
+func (g *gateway) loadCredentials() error {
+	loaded, err := readCredentials(g.config, g.options.Certificate, g.options.Key)
+	if err == nil {
+		g.credentials.Store(loaded)
+	}
+	return err
+}
+
+func (g *gateway) warnOfValidity() {
+	leaf, now := g.credentials.Load().leaf, time.Now()
+	if leaf != nil && (now.Before(leaf.NotBefore) || now.After(leaf.NotAfter)) {
+		g.host.Log.Warn("the certificate is not valid now, so phones will refuse it", "from", leaf.NotBefore, "until", leaf.NotAfter)
+	}
+}
+
+func (g *gateway) Start(ctx context.Context, host *sdk.Host) error {
+	g.lifetime, g.host = ctx, host
+	g.cookies, g.tunnels = ike.NewCookies(), newDirectory()
+	g.warnOfValidity()
+
+	var err error
+	if g.network, err = listen(ctx, host, &g.options); err != nil {
+		return err
+	}
+	for view, err := range host.Legs(ctx) {
+		if err != nil {
+			return fmt.Errorf("taking the legs back: %w", err)
+		}
+		g.restore(view)
+	}
+	g.network.serve(g.dispatch)
+	return nil
+}
+
+// ReleaseLeg does not wait for the phone: the tunnel may itself be waiting for the core.
+func (g *gateway) ReleaseLeg(_ context.Context, request *pb.ReleaseLegRequest) (*pb.Empty, error) {
+	if t := g.tunnels.withLeg(request.GetLeg()); t != nil {
+		t.post(func() { t.released(request.GetReason()) })
+	}
+	return &pb.Empty{}, nil
+}
