@@ -220,6 +220,8 @@ func (c *Conn) work(ctx context.Context, call *pb.Frame) {
 		case call = <-c.idle:
 		case <-retire.C:
 			return
+		case <-c.closed:
+			return
 		}
 	}
 }

@@ -1,0 +1,190 @@
+package session
+
+import (
+	"context"
+	"maps"
+	"net/netip"
+	"reflect"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/anchorgate/anchorgate/core/internal/record"
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// model runs procedures, faults and restarts in a random order.
+type model struct {
+	*rig
+	// told is what each connection was given when it was made.
+	told map[uint64]*pb.Connection
+	// order lists the access legs by age, which replays better than their random ids.
+	order []*pb.ConnectResponse
+}
+
+func TestRandomProceduresLeakAndDoubleNothing(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		// The bubble also fails the test if any goroutine outlives it.
+		rapid.SyncTest(t, func(t *rapid.T) {
+			m := &model{rig: newRig(t), told: map[uint64]*pb.Connection{}}
+			defer func() { m.Close() }()
+			t.Repeat(map[string]func(*rapid.T){
+				"attach": m.attach, "attach again": m.attach, "hand over": m.handOver, "activate": m.activate, "release": m.releaseOne,
+				"wait": func(t *rapid.T) {
+					time.Sleep(rapid.SampledFrom([]time.Duration{drain / 2, drain, pendingTimeout}).Draw(t, "wait"))
+				},
+				"fault": func(t *rapid.T) {
+					m.fail(rapid.SampledFrom([]string{"", "", "", "store", "engine", "plugin"}).Draw(t, "part"))
+				},
+				"restart": func(*rapid.T) { m.fail(""); m.restart() },
+				"":        func(*rapid.T) { m.checkInvariants() },
+			})
+			m.checkAllCanBeReleased()
+		})
+	})
+}
+
+func (m *model) draw(t *rapid.T, subscriber int, apn string) *pb.ConnectRequest {
+	request := vouched(subscriber, apn)
+	if rapid.Bool().Draw(t, "wifi") {
+		request = m.authenticated(imsi(subscriber), apn)
+	}
+	request.Key = rapid.SampledFrom([]string{"", "5", "6"}).Draw(t, "key")
+	request.Activate = rapid.Bool().Draw(t, "activate")
+	return request
+}
+
+func (m *model) attach(t *rapid.T) {
+	request := m.draw(t, rapid.IntRange(0, 2).Draw(t, "subscriber"), rapid.SampledFrom([]string{"dual", "four", "remote"}).Draw(t, "apn"))
+	request.PdnType = pb.PdnType(rapid.Int32Range(1, 3).Draw(t, "versions"))
+	request.Addresses = &pb.Addresses{Ipv4: rapid.SampledFrom([]string{"", "", "10.9.0.1", "10.0.0.3"}).Draw(t, "static")}
+	m.try(request)
+}
+
+func (m *model) pick(t *rapid.T) *pb.ConnectResponse {
+	if len(m.order) == 0 {
+		t.Skip("nothing has attached")
+	}
+	return m.order[len(m.order)-1-rapid.IntRange(0, len(m.order)-1).Draw(t, "age")]
+}
+
+func (m *model) handOver(t *rapid.T) {
+	old := m.pick(t).Connection
+	number := int(old.Subscriber.Imsi[14] - '0')
+	request := m.draw(t, number, old.Apn)
+	request.Handover, request.Addresses = true, old.Addresses
+	wasLive := countLive(connectionByID(m.table.session(imsi(number)), old.Id)) == 1
+	if response := m.try(request); response != nil && wasLive && old.Apn != "remote" && response.Connection.Id != old.Id {
+		t.Fatalf("a handover of %v gave %v", old, response.Connection)
+	}
+}
+
+func (m *model) try(request *pb.ConnectRequest) *pb.ConnectResponse {
+	response, err := m.connect(request)
+	if err != nil {
+		return nil
+	}
+	if m.told[response.Connection.Id] == nil {
+		m.told[response.Connection.Id] = response.Connection
+	}
+	m.order = append(m.order, response)
+	return response
+}
+
+func (m *model) activate(t *rapid.T) {
+	_, _ = m.Modify(context.Background(), owner, &pb.ModifyRequest{
+		Leg: m.pick(t).Leg.Id, Activate: true, Tunnels: []*pb.Tunnel{plainTunnel(), espTunnel()},
+	})
+}
+
+func (m *model) releaseOne(t *rapid.T) {
+	picked := m.pick(t)
+	leg := picked.Leg.Id
+	if connection, _ := m.table.session(picked.Connection.Subscriber.Imsi).Leg(leg); connection != nil && connection.NetworkLeg() != nil {
+		leg = rapid.SampledFrom([]uint32{leg, connection.NetworkLeg().Shared.Id}).Draw(t, "side")
+	}
+	_ = m.release(leg)
+}
+
+func (m *model) checkInvariants() {
+	synctest.Wait()
+	ids, addresses, routes := map[uint32]bool{}, map[netip.Addr]bool{}, map[uint64]userplane.Route{}
+	var legs []uint32
+	m.must(m.scan(context.Background(), "", func(session *record.Session) bool {
+		for _, connection := range session.Connections {
+			claimOnce(m.t, ids, slices.Compact(connection.IDs()))
+			claimOnce(m.t, addresses, connection.Leases())
+			m.checkConnection(connection)
+			if !connection.Ended {
+				routes[connection.Shared.Id] = routeOf(connection)
+			}
+			for _, leg := range connection.Legs {
+				if leg.Shared.Phase != pb.Phase_PHASE_RELEASING {
+					legs = append(legs, leg.Shared.Id)
+				}
+			}
+		}
+		return true
+	}))
+	gauges := m.Gauges()
+	if got, want := [3]uint64{gauges["tunnel_ids"], gauges["addresses"], gauges["connections"]},
+		[3]uint64{uint64(len(ids)), uint64(len(addresses)), uint64(len(routes))}; got != want {
+		m.t.Fatalf("ids, addresses and connections: %v are taken, and the store accounts for %v", got, want)
+	}
+	var installed map[uint64]userplane.Route
+	m.locked(func() { installed = maps.Clone(m.routes) })
+	if !reflect.DeepEqual(installed, routes) {
+		m.t.Fatalf("the engine has %+v\nand the store %+v", installed, routes)
+	}
+	for _, leg := range legs {
+		if !slices.Contains(m.heldLegs(), leg) {
+			m.t.Fatalf("leg %d is in use, and its owner does not know it", leg)
+		}
+	}
+}
+
+func claimOnce[T comparable](t failer, taken map[T]bool, claims []T) {
+	for _, claim := range claims {
+		if taken[claim] {
+			t.Fatalf("%v is held twice", claim)
+		}
+		taken[claim] = true
+	}
+}
+
+func (m *model) checkConnection(connection *record.Connection) {
+	told, has := m.told[connection.Shared.Id], connection.Shared
+	if told == nil || told.Addresses.String() != has.Addresses.String() || told.Bearers[0].ChargingId != has.Bearers[0].ChargingId {
+		m.t.Fatalf("the device was told %v, and has %v", told, has)
+	}
+	active := 0
+	for _, leg := range routeOf(connection).Access {
+		if leg.Active {
+			active++
+		}
+	}
+	if active > 1 || connection.Ended == slices.ContainsFunc(connection.Legs, (*record.Leg).Serves) {
+		m.t.Fatalf("impossible legs: %v", connection)
+	}
+}
+
+func (m *model) checkAllCanBeReleased() {
+	m.fail("")
+	for _, response := range m.order {
+		_ = m.release(response.Leg.Id)
+	}
+	time.Sleep(2 * exchangeTimeout)
+	m.checkInvariants()
+	for name, held := range m.Gauges() {
+		if held != 0 {
+			m.t.Fatalf("%d %s are left", held, name)
+		}
+	}
+	if left := len(m.heldLegs()) + len(m.chores.timers) + len(m.commits.queues) + len(m.attaches.queues); left != 0 {
+		m.t.Fatalf("left: legs %v, timers %v, turns %v %v", m.heldLegs(), m.chores.timers, m.commits.queues, m.attaches.queues)
+	}
+}

@@ -1,0 +1,54 @@
+package store
+
+import (
+	"log/slog"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+)
+
+var quiet = slog.New(slog.DiscardHandler)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestWhatWasCommittedIsThereAfterReopening(t *testing.T) {
+	dir := t.TempDir()
+	must(t, os.Chmod(dir, 0o755))
+	s, err := Open(dir, quiet)
+	must(t, err)
+	value := []byte("v")
+	must(t, s.Commit(Entry{"a/1", value}, Entry{"a/2", value}, Entry{"a/20", value}, Entry{"a/3", value}, Entry{"b/4", value}))
+	must(t, s.Commit(Entry{Key: "a/3"}))
+	must(t, s.Close())
+
+	s, err = Open(dir, quiet)
+	must(t, err)
+	defer func() { must(t, s.Close()) }()
+	for after, want := range map[string][]string{"": {"1", "2", "20"}, "2": {"20"}} {
+		var keys []string
+		must(t, s.Scan("a/", after, func(key string, _ []byte) bool { keys = append(keys, key); return true }))
+		if !slices.Equal(keys, want) {
+			t.Errorf("after %q: %v", after, keys)
+		}
+	}
+	if info, _ := os.Stat(dir); info.Mode().Perm() != 0o700 {
+		t.Errorf("others may read the keys: %s", info.Mode())
+	}
+}
+
+func TestAnotherFormatIsRefused(t *testing.T) {
+	dir := t.TempDir()
+	s, err := Open(dir, quiet)
+	must(t, err)
+	must(t, s.Commit(Entry{formatKey, []byte("99")}))
+	must(t, s.Close())
+	if _, err := Open(dir, quiet); err == nil || !strings.Contains(err.Error(), `has format "99"`) {
+		t.Errorf("got %v", err)
+	}
+}
