@@ -56,7 +56,7 @@ func newRig(t testing.TB, newEngine Factory) *rig {
 		events: make(chan userplane.Event, 4096), captured: make(chan ippacket.Datagram, 16),
 	}
 	// An address of its own keeps other tests from taking a port between freePort and Open.
-	r.address = netip.AddrFrom4([4]byte{127, 255, byte(rand.N(255)), byte(1 + rand.N(254))}) //nolint:gosec // Not a secret.
+	r.address = netip.AddrFrom4([4]byte{127, 255, byte(rand.N(255)), byte(1 + rand.N(254))})
 	r.sgi = r.newPeer(r.address)
 	r.sgi.engine = r.freePort(r.address)
 	var err error

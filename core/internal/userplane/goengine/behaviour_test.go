@@ -12,3 +12,9 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func TestBehaviour(t *testing.T) { enginetest.Run(t, goengine.New) }
+
+func TestNoAllocationPerPacket(t *testing.T) { enginetest.NoAllocation(t, goengine.New) }
+
+func BenchmarkForwarding(b *testing.B) { enginetest.Benchmark(b, goengine.New) }
+
+func TestBehaviourWithKernel(t *testing.T) { enginetest.RunWithKernel(t, goengine.New) }

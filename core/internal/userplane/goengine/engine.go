@@ -78,7 +78,7 @@ func (e *engine) port(name userplane.Port) *port {
 	if !ok {
 		p, _ = e.ports.LoadOrStore(name, &port{Port: name})
 	}
-	return p.(*port) //nolint:errcheck,forcetypeassert // Nothing else is stored.
+	return p.(*port)
 }
 
 func (e *engine) Open(name userplane.Port) error {

@@ -51,14 +51,14 @@ func newMessages(n int) *messages {
 
 // call reports whether it is finished. Receiving waits for packets, but sending never waits for room.
 func (m *messages) call(fd uintptr) bool {
-	first := unsafe.Pointer(&m.pending[0]) //nolint:gosec // The system call takes an array.
+	first := unsafe.Pointer(&m.pending[0])
 	n, _, errno := unix.Syscall6(m.trap, fd, uintptr(first), uintptr(len(m.pending)), unix.MSG_DONTWAIT, 0, 0)
 	m.done, m.errno = int(n), errno
 	return errno != unix.EAGAIN || m.trap == unix.SYS_SENDMMSG
 }
 
 func (m *messages) describe(i int, data []byte) {
-	m.parts[i].data.Base = unsafe.SliceData(data) //nolint:gosec // Unlike &data[0], it allows an empty datagram.
+	m.parts[i].data.Base = unsafe.SliceData(data)
 	m.parts[i].data.SetLen(len(data))
 	m.headers[i].Namelen = unix.SizeofSockaddrInet6
 }
@@ -111,7 +111,7 @@ func (m *messages) mark(i int, f *frame) {
 		class.Level, class.Type = unix.IPPROTO_IP, unix.IP_TOS
 	}
 	class.SetLen(unix.CmsgLen(4))
-	header.Control = (*byte)(unsafe.Pointer(class)) //nolint:gosec // It is laid out as a control message.
+	header.Control = (*byte)(unsafe.Pointer(class))
 	header.SetControllen(unix.CmsgSpace(4))
 }
 

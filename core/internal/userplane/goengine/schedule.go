@@ -49,7 +49,7 @@ func (e *engine) restartAdvertising(r *route) {
 
 func (e *engine) advertiseNow(r *route) {
 	e.own.advertise(r, r.sender(activeAccess, 0))
-	wait := minAdvertInterval + rand.N(maxAdvertInterval-minAdvertInterval) //nolint:gosec // It only spreads the load.
+	wait := minAdvertInterval + rand.N(maxAdvertInterval-minAdvertInterval)
 	if int(r.advert.repeats) < len(firstAdvertIntervals) {
 		wait = firstAdvertIntervals[r.advert.repeats]
 		r.advert.repeats++
@@ -111,7 +111,7 @@ func (s *schedule) Swap(i, j int) {
 }
 
 func (s *schedule) Push(x any) {
-	r := x.(*route) //nolint:errcheck,forcetypeassert // Only routes are pushed.
+	r := x.(*route)
 	*s = append(*s, r)
 	r.advert.position = int32(len(*s))
 }

@@ -66,7 +66,7 @@ func listen(local netip.AddrPort) (*socket, error) {
 	if err != nil {
 		return nil, err
 	}
-	raw, err := conn.(syscall.Conn).SyscallConn() //nolint:errcheck,forcetypeassert // Both kinds have it.
+	raw, err := conn.(syscall.Conn).SyscallConn()
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}

@@ -1,0 +1,103 @@
+package enginetest
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/internal/protocol/esp"
+)
+
+// burst is how many packets are in flight at once.
+const burst = 32
+
+// paths are the ways through an engine. Each returns the two ends of a route that uses filters, rates and marks.
+var paths = map[string]func(r *rig) (access, network *peer){
+	"GTP-U and SGi":     func(r *rig) (*peer, *peer) { return r.busyRoute(r.gtp(), r.sgi) },
+	"ESP-GCM and GTP-U": func(r *rig) (*peer, *peer) { return r.busyRoute(r.esp(), r.gtp()) },
+	"ESP-CBC and GTP-U": func(r *rig) (*peer, *peer) {
+		phone := r.esp()
+		phone.setKeys(newKeys(suites[3]))
+		return r.busyRoute(phone, r.gtp())
+	},
+}
+
+func (r *rig) busyRoute(access, network *peer) (_, _ *peer) {
+	route := anchor(active(access))
+	if network != r.sgi {
+		route = relay(network, active(access))
+	}
+	route.Bearers = []userplane.Bearer{{QCI: 5}, voice()}
+	route.AMBR = userplane.Bitrates{Uplink: 1 << 40, Downlink: 1 << 40}
+	r.apply(route)
+	return access, network
+}
+
+// repeater returns a function that sends a burst and reads what comes of it, without allocating.
+func repeater(from, to *peer, packet []byte, datagramsEach int) func() {
+	datagram, buffer := from.wrap(packet), make([]byte, esp.MaxHeadroom+len(packet)+esp.MaxTailroom)
+	return func() {
+		for range burst {
+			if from.sender != nil {
+				from.sequence++
+				datagram = from.sender.Seal(append(buffer[:from.sender.Headroom()], packet...), from.LocalID, from.sequence)
+			}
+			from.write(datagram)
+		}
+		for range burst * datagramsEach {
+			to.read()
+		}
+	}
+}
+
+// NoAllocation checks that the whole process allocates nothing while the engine forwards.
+func NoAllocation(t *testing.T, newEngine Factory) {
+	for name, path := range paths {
+		t.Run(name, func(t *testing.T) {
+			access, network := path(newRig(t, newEngine))
+			fragments := 1
+			if access.ESP != nil {
+				fragments = 2
+			}
+			for traffic, run := range map[string]func(){
+				"uplink":   repeater(access, network, udp(device6, host6, "small"), 1),
+				"downlink": repeater(network, access, down("small"), 1),
+				"SYN":      repeater(access, network, syn(device4, host4, 1460), 1),
+				"large":    repeater(network, access, down(strings.Repeat("x", 1472)), fragments),
+			} {
+				if n := testing.AllocsPerRun(20, run); n != 0 {
+					t.Errorf("%s: %v allocations for %d packets", traffic, n, burst)
+				}
+			}
+		})
+	}
+}
+
+// Benchmark measures packets through loopback sockets. The time includes the sender's and the receiver's.
+func Benchmark(b *testing.B, newEngine Factory) {
+	for _, name := range slices.Sorted(maps.Keys(paths)) {
+		for _, size := range []int{64, 1400} {
+			payload := strings.Repeat("x", size-28)
+			b.Run(fmt.Sprintf("%s/%d/uplink", name, size), func(b *testing.B) {
+				access, network := paths[name](newRig(b, newEngine))
+				measure(b, size, repeater(access, network, up(payload), 1))
+			})
+			b.Run(fmt.Sprintf("%s/%d/downlink", name, size), func(b *testing.B) {
+				access, network := paths[name](newRig(b, newEngine))
+				measure(b, size, repeater(network, access, down(payload), 1))
+			})
+		}
+	}
+}
+
+func measure(b *testing.B, size int, run func()) {
+	b.ReportAllocs()
+	b.SetBytes(int64(size * burst))
+	for b.Loop() {
+		run()
+	}
+	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*burst), "ns/packet")
+}
