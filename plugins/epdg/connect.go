@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/anchorgate/anchorgate/internal/protocol/ike"
 	"github.com/anchorgate/anchorgate/sdk/pb"
@@ -39,8 +38,7 @@ func (t *tunnel) connect(sa *ike.SA) {
 	t.bind(connected.GetConnection(), connected.GetLeg())
 	t.deliver(connected.GetConnection(), connected.GetLeg())
 	if own := t.binding; h.restarts && t.Session.Ending == ike.Running {
-		t.flush()
-		g.dropStale(h.imsi, func(old *binding) bool { return old.apn == own.apn && old.connection != own.connection })
+		t.post(func() { g.dropStale(own) })
 	}
 }
 
@@ -58,16 +56,13 @@ func (t *tunnel) makeLeg(sa *ike.SA, proof *ike.Proof) (*pb.ConnectResponse, err
 	}
 	t.Session.Adopt(child)
 	t.ESP, t.Grant = t.IKE, &grant{Proof: proof, Choice: choice, Wish: h.wish}
-	if t.AskedAPN != "" {
+	if h.apn != "" {
 		t.Grant.Name = h.name
 	}
 	handover := h.wish.handover()
-	if h.restarts && !handover { // first, since the stale tunnel may hold a static address
-		g.dropStale(h.imsi, func(old *binding) bool { return strings.EqualFold(old.askedAPN, t.AskedAPN) })
-	}
 	return g.host.Core.Connect(g.lifetime, &pb.ConnectRequest{
 		Who: &pb.ConnectRequest_Exchange{Exchange: h.exchange}, Access: untrustedWLAN(), Location: t.ESP.location(),
-		Apn: t.AskedAPN, PdnType: h.wish.pdnType(), Wanted: g.options.wanted(h.wish), Imei: h.imei,
+		Apn: h.apn, PdnType: h.wish.pdnType(), Wanted: g.options.wanted(h.wish), Imei: h.imei,
 		Handover: handover, Addresses: h.wish.kept(), Activate: !handover,
 		Tunnels: t.espTunnels(), State: t.marshal(),
 	})
@@ -89,11 +84,12 @@ func (t *tunnel) chooseChild() (ike.Choice, error) {
 }
 
 // dropStale acts on INITIAL_CONTACT. That speaks of one pair of identities
-// (RFC 7296 2.4), and ours is the APN, so tunnels to other APNs stay.
-func (g *gateway) dropStale(imsi string, stale func(*binding) bool) {
+// (RFC 7296 2.4), and ours is the APN, so tunnels to other APNs stay. An old
+// leg of the same connection is a handover's, and the core releases it.
+func (g *gateway) dropStale(fresh *binding) {
 	const reason = pb.ReleaseReason_RELEASE_REASON_REPLACED
-	for _, old := range g.tunnels.bindingsOf(imsi) {
-		if stale(old) && g.release(old.leg, reason) {
+	for _, old := range g.tunnels.bindingsBefore(fresh) {
+		if old.apn == fresh.apn && old.connection != fresh.connection && g.release(old.leg, reason) {
 			old.tunnel.post(func() { old.tunnel.released(reason) })
 		}
 	}

@@ -38,9 +38,7 @@ type binding struct {
 	tunnel     *tunnel
 	leg        uint32
 	connection uint64
-	imsi       string
-	// apn is the core's name for askedAPN, which is empty for the default.
-	apn, askedAPN string
+	imsi, apn  string
 }
 
 func newDirectory() *directory {
@@ -62,10 +60,12 @@ func (d *directory) withLeg(leg uint32) *tunnel {
 	return d.byLeg[leg]
 }
 
-func (d *directory) bindingsOf(imsi string) []*binding {
+// bindingsBefore gives the subscriber's bindings that are older than one.
+func (d *directory) bindingsBefore(b *binding) []*binding {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return slices.Clone(d.byIMSI[imsi])
+	all := d.byIMSI[b.imsi]
+	return slices.Clone(all[:max(slices.Index(all, b), 0)])
 }
 
 // claimSPI reports whether the SPI was free.

@@ -24,6 +24,7 @@ type handshake struct {
 	// first is the first IKE_AUTH request, which says what the phone wants.
 	first    *ike.Body
 	nai      string
+	apn      string        // empty for the default
 	name     *ike.Identity // ours
 	wish     wish
 	imei     string
@@ -31,9 +32,8 @@ type handshake struct {
 
 	// exchange is the core's EAP exchange, while we have to end it.
 	exchange uint64
-	// These come with EAP-Success.
-	msk  []byte
-	imsi string
+	// msk comes with EAP-Success.
+	msk []byte
 }
 
 func untrustedWLAN() *pb.AccessNetwork {
@@ -100,7 +100,7 @@ func (t *tunnel) startEAP(sa *ike.SA, request, response *ike.Body) error {
 		response.AskDeviceIdentity()
 	}
 	return t.relayEAP(response, &pb.AuthenticateRequest{
-		Identity: h.nai, Access: untrustedWLAN(), Apn: t.AskedAPN, Handover: h.wish.handover(),
+		Identity: h.nai, Access: untrustedWLAN(), Apn: h.apn, Handover: h.wish.handover(),
 		Modes:    []pb.MobilityMode{pb.MobilityMode_MOBILITY_MODE_NBM, pb.MobilityMode_MOBILITY_MODE_DSMIPV6},
 		Location: t.IKE.location(), Imei: h.imei,
 	})
@@ -124,7 +124,7 @@ func (t *tunnel) readNames(request *ike.Body) error {
 	case len(id.Data) > maxNameLen || textual(id) && !printable(id.Data):
 		return fmt.Errorf("%w: IDr is no APN", ike.NoAPNSubscription)
 	case textual(id) && !strings.EqualFold(string(id.Data), t.gateway.config.Node.GetName()):
-		t.AskedAPN = string(id.Data)
+		t.handshake.apn = string(id.Data)
 	} // any other IDr names the gateway, and leaves the APN to the subscription
 	return nil
 }
@@ -170,7 +170,7 @@ func (t *tunnel) relayEAP(response *ike.Body, request *pb.AuthenticateRequest) e
 	case outcome == pb.Outcome_OUTCOME_CONTINUE:
 		return nil
 	case outcome == pb.Outcome_OUTCOME_SUCCESS && len(result.GetMsk()) > 0:
-		h.msk, h.imsi = result.GetMsk(), result.GetSubscriber().GetImsi()
+		h.msk = result.GetMsk()
 		return nil
 	case result.GetFailure() != nil:
 		h.exchange = 0
@@ -183,7 +183,7 @@ func (t *tunnel) relayEAP(response *ike.Body, request *pb.AuthenticateRequest) e
 // refuse ends the handshake, and adds the reason to its last response.
 func (t *tunnel) refuse(err error, response *ike.Body) {
 	reason := notifyFor(err)
-	t.gateway.host.Warn("attach_refused", "from", t.IKE.Remote, "nai", t.handshake.nai, "apn", t.AskedAPN, "notify", reason, "error", err)
+	t.gateway.host.Warn("attach_refused", "from", t.IKE.Remote, "nai", t.handshake.nai, "apn", t.handshake.apn, "notify", reason, "error", err)
 	if !response.Has(reason) {
 		response.Add(reason)
 	}

@@ -17,11 +17,10 @@ const recordVersion = 1
 type record struct {
 	Session *ike.Session `json:"session"`
 	// The two routes differ only while a new address is being checked.
-	IKE      route  `json:"ike"`
-	ESP      route  `json:"esp"`
-	MOBIKE   bool   `json:"mobike,omitempty"`
-	Probe    *probe `json:"probe,omitempty"`
-	AskedAPN string `json:"asked_apn,omitempty"`
+	IKE    route  `json:"ike"`
+	ESP    route  `json:"esp"`
+	MOBIKE bool   `json:"mobike,omitempty"`
+	Probe  *probe `json:"probe,omitempty"`
 	// Grant stands in for the last IKE_AUTH response until the next commit.
 	Grant *grant `json:"grant,omitempty"`
 }
@@ -79,7 +78,7 @@ func (g *gateway) restore(view *pb.LegView) {
 func (t *tunnel) bind(connection *pb.Connection, leg *pb.Leg) {
 	t.binding = &binding{
 		tunnel: t, leg: leg.GetId(), connection: connection.GetId(),
-		imsi: connection.GetSubscriber().GetImsi(), apn: connection.GetApn(), askedAPN: t.AskedAPN,
+		imsi: connection.GetSubscriber().GetImsi(), apn: connection.GetApn(),
 	}
 	t.gateway.tunnels.bind(t.binding)
 	t.addresses = innerAddressesOf(connection.GetAddresses()).selectors()
@@ -119,7 +118,7 @@ func (t *tunnel) commit() bool {
 		return true
 	}
 	tunnels := t.espTunnels()
-	request := &pb.ModifyRequest{Tunnels: tunnels, DropTunnels: len(tunnels) == 0, State: t.marshal(), Activate: activate}
+	request := &pb.ModifyRequest{Tunnels: tunnels, DropTunnels: len(tunnels) == 0, Activate: activate}
 	if t.relocated {
 		request.Location = t.ESP.location()
 	}
@@ -158,22 +157,28 @@ func (g *gateway) release(leg uint32, reason pb.ReleaseReason) bool {
 	return true
 }
 
+// modify always stores the record, so that it never names an SPI that the leg has lost.
 func (t *tunnel) modify(request *pb.ModifyRequest) (*pb.LegView, error) {
 	if t.binding == nil {
 		return nil, pb.Errorf(pb.Cause_CAUSE_NOT_FOUND, "the tunnel has no leg")
 	}
-	request.Leg = t.binding.leg
+	request.Leg, request.State = t.binding.leg, t.marshal()
 	view, err := t.gateway.host.Core.Modify(t.gateway.lifetime, request)
 	t.noteFailure(err)
 	return view, err
 }
 
+// noteFailure ends the tunnel where asking again cannot help. It does so in
+// a job of its own, since the session may be in the middle of an exchange.
 func (t *tunnel) noteFailure(err error) {
-	if pb.CauseOf(err) == pb.Cause_CAUSE_NOT_FOUND {
+	cause := pb.CauseOf(err)
+	if cause == pb.Cause_CAUSE_NOT_FOUND {
 		t.unbind()
-		t.post(t.Session.Close) // not at once: the session may be in the middle of an exchange
 	} else if err != nil {
 		t.gateway.coreFailed(t.binding.leg, err)
+	}
+	if cause == pb.Cause_CAUSE_NOT_FOUND || cause == pb.Cause_CAUSE_INVALID {
+		t.post(t.Session.Close)
 	}
 }
 
@@ -186,7 +191,8 @@ func (g *gateway) coreFailed(leg uint32, err error) {
 // NewChildSPI is part of [ike.Owner]. The core picks SPIs, since it finds the leg by them.
 func (t *tunnel) NewChildSPI() (uint32, error) {
 	known := t.espTunnels()
-	view, err := t.modify(&pb.ModifyRequest{Tunnels: append(known, &pb.Tunnel{Use: pb.TunnelUse_TUNNEL_USE_RESERVED})})
+	reserved := &pb.Tunnel{Use: pb.TunnelUse_TUNNEL_USE_RESERVED}
+	view, err := t.modify(&pb.ModifyRequest{Tunnels: append(known, reserved)})
 	if err != nil {
 		return 0, err
 	}

@@ -19,7 +19,7 @@ type watch struct {
 
 // start spreads the first look, so that the tunnels of a restarted plugin do not come due together.
 func (w *watch) start(interval time.Duration) {
-	w.due = time.Now().Add(interval/2 + rand.N(interval/2)) //nolint:gosec // it only spreads timers
+	w.due = time.Now().Add(interval/2 + rand.N(interval/2))
 }
 
 func (t *tunnel) checkUsage() {

@@ -2,7 +2,7 @@ package ike
 
 import (
 	"bytes"
-	"crypto/sha1" //nolint:gosec // RFC 7296 2.23 prescribes it, and nothing rests on its strength
+	"crypto/sha1"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -61,6 +61,6 @@ func (b *Body) ForbidsPath(path Path) bool {
 
 func natHash(header Header, end netip.AddrPort) []byte {
 	b := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, header.InitiatorSPI), header.ResponderSPI)
-	sum := sha1.Sum(binary.BigEndian.AppendUint16(append(b, end.Addr().AsSlice()...), end.Port())) //nolint:gosec // as above
+	sum := sha1.Sum(binary.BigEndian.AppendUint16(append(b, end.Addr().AsSlice()...), end.Port()))
 	return sum[:]
 }

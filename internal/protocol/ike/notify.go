@@ -7,7 +7,7 @@ import (
 )
 
 // NotifyType is an error or a status. It is a Go error too, so that a refusal can be returned as it is.
-type NotifyType uint16 //nolint:errname // most of its values are statuses
+type NotifyType uint16
 
 // The errors of RFC 7296 3.10.1 and RFC 4555 4.1.
 const (

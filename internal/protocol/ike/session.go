@@ -56,7 +56,7 @@ func (l *Life) begin(lifetime time.Duration) {
 	l.enter(Live, lifetime-jitter(lifetime/10))
 }
 
-func jitter(most time.Duration) time.Duration { return rand.N(most + 1) } //nolint:gosec // it only spreads timers
+func jitter(most time.Duration) time.Duration { return rand.N(most + 1) }
 
 // Ending says why a session carries no more traffic.
 type Ending uint8

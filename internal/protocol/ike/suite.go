@@ -2,7 +2,7 @@ package ike
 
 import (
 	"crypto/hmac"
-	"crypto/sha1" //nolint:gosec // phones offer HMAC-SHA-1, which collisions do not weaken
+	"crypto/sha1"
 	"crypto/sha256"
 	"crypto/sha512"
 	"fmt"
