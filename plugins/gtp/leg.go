@@ -125,7 +125,7 @@ func (l *leg) readState(e gtpv2.Elements) error {
 	l.ebi, faults[3] = gtpv2.EBI.Mandatory(e)
 	l.control.remote, l.control.remoteTEID = peer.AddressLike(l.control.local), peer.TEID
 	l.peerCounter = gtpv2.ReadCounter(e)
-	if l.over = gtpv2.InterfaceOf(peer.Type); l.over == nil {
+	if l.over = gtpv2.InterfaceOf(peer.Type); l.over == nil || !l.control.remote.IsValid() {
 		return errUnreadableState
 	}
 	return cmp.Or(faults[:]...)

@@ -37,7 +37,7 @@ type Request struct {
 // NewRequests makes a table for a limited number of requests. Numbering starts
 // at random, so that a restarted node is not answered from a peer's cache.
 func NewRequests(limit int) *Requests {
-	return &Requests{limit: limit, last: rand.Uint32(), waiting: map[uint32]*Request{}} //nolint:gosec // no secret
+	return &Requests{limit: limit, last: rand.Uint32(), waiting: map[uint32]*Request{}}
 }
 
 // Begin numbers a message for a peer. Call End when its reply no longer matters.

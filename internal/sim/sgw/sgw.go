@@ -57,7 +57,7 @@ func Listen(address netip.Addr) (*SGW, error) {
 		recovery: gtpv2.Counter{Value: uint8(time.Now().Unix()), Known: true},
 		requests: gtpv2.NewRequests(maxRequests),
 		replies:  gtpv2.NewReplies(maxReplies),
-		lastTEID: rand.Uint32(), //nolint:gosec // no secret
+		lastTEID: rand.Uint32(),
 		sessions: map[uint32]*Session{},
 	}
 	s.readers.Go(func() { read(control, s.receiveControl) })
