@@ -74,9 +74,9 @@ func load[R record](ctx context.Context, host *sdk.Host, key string) (R, error) 
 	if err != nil || len(stored.GetValue()) == 0 {
 		return none, err
 	}
-	if stored.Value[0] != recordVersion || json.Unmarshal(stored.Value[1:], &value) != nil {
-		host.Warn("record_unreadable")
-		return none, nil
+	if stored.Value[0] == recordVersion && json.Unmarshal(stored.Value[1:], &value) == nil {
+		return value, nil
 	}
-	return value, nil
+	host.Warn("record_unreadable")
+	return none, nil
 }

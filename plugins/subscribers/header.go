@@ -82,22 +82,24 @@ type header struct {
 	ignored []string
 }
 
-// findHeader skips titles, and gives the first row that names two columns, with the text after it.
+// findHeader gives the row before the first key that names the most columns, and the text after it.
+// A title or a comment may name some too, and the header may itself be a comment.
 func findHeader(text string) (h *header, rest string) {
 	const mostLines, longestLine = 1000, 1 << 16
+	best := 1
 	for line := 1; text != "" && line <= mostLines; line++ {
 		var first string
 		first, text, _ = strings.Cut(text, "\n")
-		if len(first) > longestLine {
-			continue
+		if len(first) > longestLine || keyForm.MatchString(first) && !isComment(first) {
+			break
 		}
 		candidate := bestReading(first)
-		// A comment may describe the columns, or be the header itself.
-		if len(candidate.places) >= 2 && (h == nil || len(candidate.places) >= len(h.places) || !isComment(first)) {
-			h, rest, candidate.line = candidate, text, line
+		rank := len(candidate.places)
+		if !isComment(first) && candidate.covers(columnIMSI) && candidate.covers(columnK) {
+			rank += int(columnCount) // above any comment
 		}
-		if h != nil && !isComment(first) && strings.TrimSpace(first) != "" {
-			break
+		if rank > best {
+			h, rest, best, candidate.line = candidate, text, rank, line
 		}
 	}
 	return h, rest

@@ -22,6 +22,8 @@ const (
 
 var (
 	exponentForm = regexp.MustCompile(`^\d+([.,]\d+[eE][+-]?|[eE][+-])\d+$`)
+	pointedForm  = regexp.MustCompile(`^([1-9])[.,](\d+)[eE]\+?0*(\d+)$`)
+	keyForm      = regexp.MustCompile(`[[:xdigit:]]{32}`)
 	groupedForm  = regexp.MustCompile(`^\d{1,3}([.,'’]\d{3})+$`)
 	zeroFraction = regexp.MustCompile(`[.,]00?$`)
 )
@@ -31,11 +33,19 @@ func looksRounded(text string, significant int) bool {
 	return len(text) >= exponentFrom && text[0] != '0' && strings.Trim(text[significant:], "0") == "" && isDecimal(text)
 }
 
+// spellOut undoes an exponent form that still has every digit, and leaves other text alone.
+func spellOut(text string) string {
+	if parts := pointedForm.FindStringSubmatch(text); parts != nil && parts[3] == strconv.Itoa(len(parts[2])) {
+		return parts[1] + parts[2]
+	}
+	return text
+}
+
 // parseDigits undoes the formatting of a number where that loses nothing.
 func parseDigits(c column, cell string) (string, error) {
 	text, guarded := unguard(cell)
 	if !isDecimal(text) {
-		if exponentForm.MatchString(text) {
+		if text = spellOut(text); exponentForm.MatchString(text) {
 			return "", fmt.Errorf("%s %s is in exponent form, so a spreadsheet has cut off its last digits; %s", c, quote(cell), spreadsheetFix)
 		}
 		if text = zeroFraction.ReplaceAllString(text, ""); groupedForm.MatchString(text) {

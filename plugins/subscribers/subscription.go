@@ -54,7 +54,7 @@ func parseAPNs(cell string) ([]service, error) {
 	var services []service
 	for _, apn := range words(strings.ToLower(cell)) {
 		switch {
-		case apn != anyAPN && (len(apn) > longest || !apnForm.MatchString(apn)):
+		case apn != anyAPN && (len(apn) > longest || !apnForm.MatchString(apn) || keyForm.MatchString(apn)):
 			return nil, fmt.Errorf("apns: %s is not an APN; use letters, digits, hyphens and dots, with spaces between APNs", quote(apn))
 		case len(services) == maxAPNs:
 			return nil, fmt.Errorf("apns: a SIM may have %d at most; %s allows any", maxAPNs, anyAPN)
@@ -89,6 +89,9 @@ func perAPN(r *row, c column, services []service) (map[string]string, error) {
 		}
 		if named && !subscribes(services, apn) {
 			return nil, fmt.Errorf("%s: %s is not in this row's apns; add it there, or correct it here", c, quote(apn))
+		}
+		if value == "" {
+			return nil, fmt.Errorf("%s: %s has no value after the equals sign", c, quote(word))
 		}
 		if _, doubled := values[apn]; doubled {
 			return nil, fmt.Errorf("%s: %s has two values for one APN; write one for each, as in ims=VALUE", c, quote(r[c]))
@@ -152,7 +155,7 @@ func parseRate(text string) (uint64, error) {
 }
 
 func parseGateway(text string) (string, error) {
-	if !gatewayForm.MatchString(text) {
+	if !gatewayForm.MatchString(text) || keyForm.MatchString(text) {
 		return "", errors.New(`is neither an address nor a name from "gateways" in the config`)
 	}
 	return strings.Clone(text), nil

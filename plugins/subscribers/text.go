@@ -11,7 +11,8 @@ import (
 // mendQuotes removes what strict CSV refuses and means nothing here: spaces
 // around quoted cells, and the equals sign of ="001", which keeps a spreadsheet's hands off.
 func mendQuotes(text string, separator rune) string {
-	if !strings.Contains(text, `="`) && !strings.Contains(text, `" `) && !strings.Contains(text, ` "`) {
+	spaceBefore := separator == '\t' && strings.Contains(text, ` "`) // with other separators the reader skips it
+	if !spaceBefore && !strings.Contains(text, `" `) && !strings.Contains(text, `="`) {
 		return text
 	}
 	edge := regexp.QuoteMeta(string(separator))

@@ -3,7 +3,7 @@ package aka
 import (
 	"crypto/hkdf"
 	"crypto/hmac"
-	"crypto/sha1" //nolint:gosec // RFC 4187 is defined with SHA-1
+	"crypto/sha1"
 	"crypto/sha256"
 	"encoding"
 	"encoding/binary"
@@ -52,7 +52,7 @@ func deriveKeys(method eap.Type, identity string, ck, ik []byte) (Keys, sessionK
 		stream := prfPrime(slices.Concat(ik, ck), "EAP-AKA'"+identity, 80+2*sessionKeyLength)
 		return Keys{method, stream[:16], stream[16:48], stream[48:80]}, splitSessionKeys(stream[80:])
 	}
-	master := sha1.Sum(slices.Concat([]byte(identity), ik, ck)) //nolint:gosec // see the import
+	master := sha1.Sum(slices.Concat([]byte(identity), ik, ck))
 	stream := fips186(master, 32+2*sessionKeyLength)
 	return Keys{method, stream[:16], stream[16:32], master[:]}, splitSessionKeys(stream[32:])
 }
@@ -63,7 +63,7 @@ func (k Keys) renew(identity string, counter uint16, nonce []byte) sessionKeys {
 	if k.Method == eap.TypeAKAPrime {
 		return splitSessionKeys(prfPrime(k.Master, "EAP-AKA' re-auth"+string(fresh), 2*sessionKeyLength))
 	}
-	return splitSessionKeys(fips186(sha1.Sum(append(fresh, k.Master...)), 2*sessionKeyLength)) //nolint:gosec // see the import
+	return splitSessionKeys(fips186(sha1.Sum(append(fresh, k.Master...)), 2*sessionKeyLength))
 }
 
 func hashOf(method eap.Type) func() hash.Hash {
@@ -101,7 +101,7 @@ func fips186(key [sha1.Size]byte, length int) []byte {
 func compress(value [sha1.Size]byte) []byte {
 	var block [sha1.BlockSize]byte
 	copy(block[:], value[:])
-	digest := sha1.New() //nolint:gosec // see the import
+	digest := sha1.New()
 	digest.Write(block[:])
 	// The saved form of a hash is kept stable: a tag of four bytes, then the state.
 	saved, err := digest.(encoding.BinaryMarshaler).MarshalBinary()

@@ -44,15 +44,22 @@ func (s *Server) accessAttributes() Attributes {
 	switch {
 	case s.method == eap.TypeAKAPrime:
 		attributes = Attributes{number(AtKDF, defaultKDF), text(AtKDFInput, s.access.NetworkName)}
-	case s.access.Methods[0] == eap.TypeAKAPrime:
+	case s.mayBeBidDown():
 		attributes = Attributes{number(AtBidding, prefersPrime)}
-	default: // with the D bit, a phone that knows both methods would give up (RFC 5448 section 4)
+	default:
 		attributes = Attributes{number(AtBidding, 0)}
 	}
 	if s.access.Trust != 0 {
 		attributes = append(attributes, number(AtTrustInd, uint16(s.access.Trust)))
 	}
 	return attributes
+}
+
+// mayBeBidDown decides on the D bit, at which a device that knows both methods
+// gives up (RFC 5448 section 4). Without an identity round, the keys depend on
+// the very identity that asked for plain EAP-AKA, so the choice was the device's own.
+func (s *Server) mayBeBidDown() bool {
+	return s.access.Methods[0] == eap.TypeAKAPrime && len(s.transcript) > 0
 }
 
 // offers are what a challenge and a re-authentication request have in common.
