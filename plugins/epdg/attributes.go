@@ -42,15 +42,19 @@ func (a innerAddresses) interfaceID() uint64 {
 	return binary.BigEndian.Uint64(bytes[8:])
 }
 
-func (a innerAddresses) selectors() []ike.Selector {
-	var selectors []ike.Selector
+func (a innerAddresses) overlap(other innerAddresses) bool {
+	return a.IPv4.IsValid() && a.IPv4 == other.IPv4 || a.prefix().Contains(other.IPv6)
+}
+
+// selectors gives the whole data network and the phone's own addresses, in the IP versions that it has.
+func (a innerAddresses) selectors() (network, own []ike.Selector) {
 	if a.IPv4.IsValid() {
-		selectors = append(selectors, ike.SelectorOf(netip.PrefixFrom(a.IPv4, a.IPv4.BitLen())))
+		network, own = append(network, ike.AllIPv4), append(own, ike.SelectorOf(netip.PrefixFrom(a.IPv4, a.IPv4.BitLen())))
 	}
 	if a.IPv6.IsValid() {
-		selectors = append(selectors, ike.SelectorOf(a.prefix()))
+		network, own = append(network, ike.AllIPv6), append(own, ike.SelectorOf(a.prefix()))
 	}
-	return selectors
+	return network, own
 }
 
 // wish is a CFG_REQUEST.

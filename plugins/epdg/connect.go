@@ -84,12 +84,12 @@ func (t *tunnel) chooseChild() (ike.Choice, error) {
 }
 
 // dropStale acts on INITIAL_CONTACT. That speaks of one pair of identities
-// (RFC 7296 2.4), and ours is the APN, so tunnels to other APNs stay. An old
-// leg of the same connection is a handover's, and the core releases it.
+// (RFC 7296 2.4), and ours is the APN, so tunnels to other APNs stay. So does
+// one with the same address: that is a handover's source, which the anchor releases.
 func (g *gateway) dropStale(fresh *binding) {
 	const reason = pb.ReleaseReason_RELEASE_REASON_REPLACED
 	for _, old := range g.tunnels.bindingsBefore(fresh) {
-		if old.apn == fresh.apn && old.connection != fresh.connection && g.release(old.leg, reason) {
+		if old.apn == fresh.apn && !old.addresses.overlap(fresh.addresses) && g.release(old.leg, reason) {
 			old.tunnel.post(func() { old.tunnel.released(reason) })
 		}
 	}

@@ -35,10 +35,10 @@ func (o opening) network() netip.Prefix {
 
 // binding ties a tunnel to its leg. It never changes, so any goroutine may read it.
 type binding struct {
-	tunnel     *tunnel
-	leg        uint32
-	connection uint64
-	imsi, apn  string
+	tunnel    *tunnel
+	leg       uint32
+	addresses innerAddresses
+	imsi, apn string
 }
 
 func newDirectory() *directory {

@@ -77,11 +77,10 @@ func (g *gateway) restore(view *pb.LegView) {
 
 func (t *tunnel) bind(connection *pb.Connection, leg *pb.Leg) {
 	t.binding = &binding{
-		tunnel: t, leg: leg.GetId(), connection: connection.GetId(),
+		tunnel: t, leg: leg.GetId(), addresses: innerAddressesOf(connection.GetAddresses()),
 		imsi: connection.GetSubscriber().GetImsi(), apn: connection.GetApn(),
 	}
 	t.gateway.tunnels.bind(t.binding)
-	t.addresses = innerAddressesOf(connection.GetAddresses()).selectors()
 	t.watch.start(t.gateway.options.Liveness)
 	if leg.GetPhase() == pb.Phase_PHASE_PENDING {
 		t.activateAt = time.Now().Add(t.gateway.options.HandoverDelay)

@@ -34,8 +34,6 @@ type tunnel struct {
 	opening *opening
 	// binding is set while the tunnel has a leg.
 	binding *binding
-	// addresses selects the phone's inner addresses.
-	addresses []ike.Selector
 	// spis are the tunnel's entries in the directory.
 	spis []uint64
 
@@ -172,14 +170,10 @@ func (t *tunnel) NewIKESPI() uint64 {
 
 // Allowed is part of [ike.Owner].
 func (t *tunnel) Allowed() (local, remote []ike.Selector) {
-	for _, address := range t.addresses {
-		if address.First.Is4() {
-			local = append(local, ike.AllIPv4)
-		} else {
-			local = append(local, ike.AllIPv6)
-		}
+	if t.binding == nil {
+		return nil, nil
 	}
-	return local, t.addresses
+	return t.binding.addresses.selectors()
 }
 
 func (t *tunnel) receive(path ike.Path, packet []byte) {
