@@ -3,6 +3,7 @@ package main
 
 import (
 	"github.com/anchorgate/anchorgate/core/cli"
+	"github.com/anchorgate/anchorgate/internal/demo"
 	"github.com/anchorgate/anchorgate/plugins/eap"
 	"github.com/anchorgate/anchorgate/plugins/epdg"
 	"github.com/anchorgate/anchorgate/plugins/gtp"
@@ -13,5 +14,5 @@ import (
 var plugins = []sdk.Definition{eap.Definition, epdg.Definition, gtp.Definition, subscribers.Definition}
 
 func main() {
-	cli.Main(plugins)
+	cli.Main(plugins, demo.Command(plugins))
 }

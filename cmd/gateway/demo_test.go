@@ -1,0 +1,85 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/anchorgate/anchorgate/internal/labtest"
+	"github.com/anchorgate/anchorgate/internal/outside"
+)
+
+func TestDemo(t *testing.T) {
+	t.Parallel()
+	pcap, keys := filepath.Join(t.TempDir(), "demo.pcap"), t.TempDir()
+	output, held := gateway(t, "demo", "--pcap", pcap, "--keys", keys)
+	contains(t, output, "IKE_AUTH: identity", "EAP-AKA Challenge", `"network-based only" chose nbm`, `"own subscribers stay home" chose home`)
+	chargingID := regexp.MustCompile(`Wi-Fi +10\.46\.0\.2 +\S+ +(\d+)`).FindStringSubmatch(output)
+	sent := regexp.MustCompile(`(\d+) packets sent, 0 lost, 0 doubled`).FindAllStringSubmatch(output, -1)
+	if !held || chargingID == nil || len(sent) != 2 {
+		t.Fatal(output)
+	}
+
+	t.Run("tshark", func(t *testing.T) {
+		tshark := outside.NewTshark(t, pcap, readAll(t, keys))
+		tshark.AssertClean("frame")
+		var gtp, eap, charging []string
+		esp, voice := 0, map[string]bool{}
+		for _, frame := range tshark.Fields("frame", "gtpv2.message_type", "gtpv2.charging_id", "eap.code", "esp.icv_good", "data.data", "ip.src", "isakmp.exchangetype", "gtp.message") {
+			gtp, eap, charging = append(gtp, frame["gtpv2.message_type"]), append(eap, frame["eap.code"]), append(charging, frame["gtpv2.charging_id"])
+			if frame["esp.icv_good"] == "1" {
+				esp++
+			}
+			if frame["gtp.message"] == "0xff" && frame["data.data"] != "" {
+				_, inner, _ := strings.Cut(frame["ip.src"], ",")
+				voice[inner+frame["data.data"]] = true
+			}
+			if frame["gtpv2.message_type"]+frame["isakmp.exchangetype"]+frame["gtp.message"]+frame["esp.icv_good"] == "" {
+				t.Errorf("tshark does not know a frame: %v", frame)
+			}
+		}
+		gtp = slices.DeleteFunc(gtp, func(kind string) bool { return kind == "1" || kind == "2" }) // echoes
+		expectFields(t, "GTP-C", gtp, "32 33 32 33 99 100 32 33 34 35 99 100 36 37")
+		expectFields(t, "EAP", eap, "1 2 3")
+		expectFields(t, "charging ids", charging, chargingID[1])
+		up, _ := strconv.Atoi(sent[0][1])
+		down, _ := strconv.Atoi(sent[1][1])
+		if len(voice) != up+down || esp == 0 {
+			t.Errorf("the demo counts %d voice packets; tshark sees %d in GTP-U, and %d in ESP", up+down, len(voice), esp)
+		}
+	})
+}
+
+// expectFields overlooks frames without the field, and retransmissions.
+func expectFields(t *testing.T, what string, values []string, want string) {
+	t.Helper()
+	if got := strings.Join(slices.Compact(strings.Fields(strings.Join(values, " "))), " "); got != want {
+		t.Errorf("%s: tshark sees %s, want %s", what, got, want)
+	}
+}
+
+func readAll(t *testing.T, dir string) map[string]string {
+	entries, err := os.ReadDir(dir)
+	labtest.Must(t, err)
+	files := map[string]string{}
+	for _, entry := range entries {
+		content, err := os.ReadFile(filepath.Join(dir, entry.Name()))
+		labtest.Must(t, err)
+		files[entry.Name()] = string(content)
+	}
+	return files
+}
+
+func TestDemoListsItsStories(t *testing.T) {
+	output, _ := gateway(t, "demo", "--list")
+	contains(t, output, "wifi-calling")
+	output, succeeded := gateway(t, "demo", "wifi-caling")
+	contains(t, output, `did you mean "wifi-calling"?`)
+	if succeeded {
+		t.Error("an unknown story succeeded")
+	}
+}
