@@ -78,7 +78,7 @@ func (g *Gateway) Run(ctx context.Context) error {
 		err = n.start(ctx)
 	}
 	if ctx.Err() != nil {
-		return nil //nolint:nilerr // being stopped while starting is no failure
+		return nil // being stopped while starting is no failure
 	}
 	if err != nil {
 		return err

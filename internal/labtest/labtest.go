@@ -28,7 +28,7 @@ var builtIn []sdk.Definition
 
 // Main runs the tests, or serves one of the plugins. The puppet is always among them.
 func Main(m *testing.M, plugins ...sdk.Definition) {
-	builtIn = append(plugins, puppetDefinition)
+	builtIn = append([]sdk.Definition{puppetDefinition}, plugins...)
 	core.ServeBuiltIn(builtIn)
 	// The race detector otherwise keeps each plugin for a second as it exits.
 	_ = os.Setenv("GORACE", os.Getenv("GORACE")+" atexit_sleep_ms=0")
