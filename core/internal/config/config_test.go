@@ -43,6 +43,8 @@ func TestMistakesHaveFileLineAndMend(t *testing.T) {
 		head + "a: " + strings.Repeat("[", 100_000):                             `c.yaml:3: nested too deeply`,
 		"node:\n  name: n\n  plmn: 1-1":                                         `c.yaml:3: node.plmn: "1-1" is not a PLMN`,
 		"\nnode:\n  name: n":                                                    `c.yaml:2: node.plmn: is missing`,
+		head + "# caf\xe9\nrules: {ipms: {name: caf\xe9}}":                      `c.yaml:4: has a character in a legacy code page`,
+		head + "admin:\u00a0{}":                                                 `c.yaml:3: has a no-break space`,
 		"# nothing\n":                                                           `c.yaml: is empty`,
 	} {
 		if _, err := load(t, text); err == nil || !strings.HasPrefix(err.Error(), want) {

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/goccy/go-yaml"
 	"github.com/goccy/go-yaml/ast"
@@ -73,20 +74,34 @@ func parseYAML(text string) (any, lines, error) {
 func checkLayout(text string) error {
 	open := 0
 	for i, line := range strings.Split(text, "\n") {
-		content := strings.TrimLeft(line, " \t\u00a0")
-		if content == "" || content[0] == '#' {
+		if content := strings.TrimSpace(line); content == "" || content[0] == '#' {
 			continue
 		}
-		if strings.Trim(line[:len(line)-len(content)], " ") != "" {
-			return &settings.Problem{Line: i + 1, Message: "indented with a tab or a no-break space; use plain spaces"}
-		}
 		open += strings.Count(line, "[") + strings.Count(line, "{")
-		if open > 1000 || strings.Count(line, "- ") > 1000 {
-			return &settings.Problem{Line: i + 1, Message: "nested too deeply"}
+		if fault := faultIn(line, open); fault != "" {
+			return &settings.Problem{Line: i + 1, Message: fault}
 		}
 		open = max(0, open-strings.Count(line, "]")-strings.Count(line, "}"))
 	}
 	return nil
+}
+
+func faultIn(line string, openBrackets int) string {
+	const maxNesting = 1000
+	uncommented, _, _ := strings.Cut(line, " #")
+	switch {
+	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
+		return "indented with a tab; use spaces"
+	case strings.ContainsRune(uncommented, '\u00a0'):
+		return "has a no-break space, as text copied from a web page does; type plain spaces in its place"
+	case strings.ContainsRune(uncommented, utf8.RuneError):
+		return "has a character in a legacy code page; save the file as UTF-8"
+	case strings.HasPrefix(line, "```"):
+		return "has a Markdown fence; remove this line"
+	case openBrackets > maxNesting || strings.Count(line, "- ") > maxNesting:
+		return "nested too deeply"
+	}
+	return ""
 }
 
 type walker struct {
