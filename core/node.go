@@ -5,10 +5,8 @@ import (
 	"errors"
 	"log/slog"
 	"maps"
-	"net/netip"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/anchorgate/anchorgate/core/internal/admin"
 	"github.com/anchorgate/anchorgate/core/internal/config"
@@ -18,7 +16,6 @@ import (
 	"github.com/anchorgate/anchorgate/core/internal/session"
 	"github.com/anchorgate/anchorgate/core/internal/store"
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
-	"github.com/anchorgate/anchorgate/core/internal/userplane/goengine"
 	"github.com/anchorgate/anchorgate/sdk/pb"
 )
 
@@ -107,42 +104,6 @@ func (n *node) serveHealth(ctx context.Context) error {
 
 func (n *node) serveSocket(ctx context.Context) error {
 	return n.keep(admin.ServeSocket(ctx, n.file.AdminSocket(), n))
-}
-
-func (n *node) startEngine(context.Context) (err error) {
-	n.ports.Notify = n.plugins.Notify
-	options := userplane.Options{SGi: sgiOf(n.file), OnEvent: n.onEvent}
-	if capture := n.config.Capture; capture != nil {
-		options.Capture = func(from, to netip.AddrPort, payload []byte) {
-			capture(Datagram{Time: time.Now(), From: from, To: to, Payload: payload})
-		}
-	}
-	if n.engine, err = goengine.New(options); err == nil {
-		n.atClose("user plane", n.engine.Close)
-	}
-	return err
-}
-
-func sgiOf(file *config.File) *userplane.SGi {
-	if len(file.APNs) == 0 {
-		return nil
-	}
-	if udp := file.Userplane.SGi.UDP; udp != nil {
-		return &userplane.SGi{Listen: udp.Listen, Peer: udp.Peer}
-	}
-	sgi := &userplane.SGi{Device: file.Userplane.SGi.Device}
-	for _, network := range file.APNs {
-		sgi.Prefixes = slices.Concat(sgi.Prefixes, network.Pools, network.Static)
-	}
-	return sgi
-}
-
-func (n *node) onEvent(event userplane.Event) {
-	if event.Kind != userplane.SequenceLow {
-		n.ports.HandUp(event)
-	} else if sessions := n.restored.Load(); sessions != nil {
-		sessions.SequenceLow(event.Leg, event.Tunnel)
-	}
 }
 
 func (n *node) restoreSessions(context.Context) (err error) {
