@@ -33,7 +33,12 @@ const (
 	GTPU Encapsulation = iota + 1
 	ESPInUDP
 	ESP
+	// GRE always has a key, which is the tunnel id (RFC 2890).
+	GRE
 )
+
+// InUDP tells whether the encapsulation has UDP ports. The others sit right on IP.
+func (e Encapsulation) InUDP() bool { return e == GTPU || e == ESPInUDP }
 
 // Port is a socket of the engine. Without UDP, the address has port 0.
 type Port struct {
