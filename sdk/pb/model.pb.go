@@ -294,6 +294,8 @@ const (
 	Encapsulation_ENCAPSULATION_ESP_UDP Encapsulation = 2
 	// ESP as IP protocol 50. Its port needs CAP_NET_RAW.
 	Encapsulation_ENCAPSULATION_ESP Encapsulation = 3
+	// GRE as IP protocol 47, with the tunnel id as its key (RFC 2890). Its port needs CAP_NET_RAW.
+	Encapsulation_ENCAPSULATION_GRE Encapsulation = 4
 )
 
 // Enum value maps for Encapsulation.
@@ -303,12 +305,14 @@ var (
 		1: "ENCAPSULATION_GTPU",
 		2: "ENCAPSULATION_ESP_UDP",
 		3: "ENCAPSULATION_ESP",
+		4: "ENCAPSULATION_GRE",
 	}
 	Encapsulation_value = map[string]int32{
 		"ENCAPSULATION_UNSPECIFIED": 0,
 		"ENCAPSULATION_GTPU":        1,
 		"ENCAPSULATION_ESP_UDP":     2,
 		"ENCAPSULATION_ESP":         3,
+		"ENCAPSULATION_GRE":         4,
 	}
 )
 
@@ -1783,12 +1787,13 @@ const file_anchorgate_v1_model_proto_rawDesc = "" +
 	"\rPHASE_PENDING\x10\x01\x12\x10\n" +
 	"\fPHASE_ACTIVE\x10\x02\x12\x12\n" +
 	"\x0ePHASE_DRAINING\x10\x03\x12\x13\n" +
-	"\x0fPHASE_RELEASING\x10\x04*x\n" +
+	"\x0fPHASE_RELEASING\x10\x04*\x8f\x01\n" +
 	"\rEncapsulation\x12\x1d\n" +
 	"\x19ENCAPSULATION_UNSPECIFIED\x10\x00\x12\x16\n" +
 	"\x12ENCAPSULATION_GTPU\x10\x01\x12\x19\n" +
 	"\x15ENCAPSULATION_ESP_UDP\x10\x02\x12\x15\n" +
-	"\x11ENCAPSULATION_ESP\x10\x03*]\n" +
+	"\x11ENCAPSULATION_ESP\x10\x03\x12\x15\n" +
+	"\x11ENCAPSULATION_GRE\x10\x04*]\n" +
 	"\tTunnelUse\x12\x1a\n" +
 	"\x16TUNNEL_USE_UNSPECIFIED\x10\x00\x12\x1b\n" +
 	"\x17TUNNEL_USE_RECEIVE_ONLY\x10\x01\x12\x17\n" +

@@ -19,6 +19,7 @@ var (
 		pb.Encapsulation_ENCAPSULATION_GTPU:    userplane.GTPU,
 		pb.Encapsulation_ENCAPSULATION_ESP_UDP: userplane.ESPInUDP,
 		pb.Encapsulation_ENCAPSULATION_ESP:     userplane.ESP,
+		pb.Encapsulation_ENCAPSULATION_GRE:     userplane.GRE,
 	}
 	packetKinds = map[userplane.EventKind]pb.PacketKind{
 		userplane.Control:          pb.PacketKind_PACKET_KIND_CONTROL,
@@ -35,7 +36,7 @@ func Parse(encapsulation pb.Encapsulation, address string) (userplane.Port, erro
 		return userplane.Port{}, pb.Errorf(pb.Cause_CAUSE_UNSUPPORTED, "the user plane has no encapsulation %s", encapsulation)
 	}
 	parsed, err := netip.ParseAddrPort(address)
-	if err != nil || parsed.Addr().IsUnspecified() || (parsed.Port() == 0) != (kind == userplane.ESP) {
+	if err != nil || parsed.Addr().IsUnspecified() || (parsed.Port() != 0) != kind.InUDP() {
 		return userplane.Port{}, pb.Errorf(pb.Cause_CAUSE_INVALID, "%.60q is no address and port for %s", address, encapsulation)
 	}
 	return userplane.Port{Encapsulation: kind, Address: parsed}, nil

@@ -40,6 +40,9 @@ const (
 // InUDP tells whether the encapsulation has UDP ports. The others sit right on IP.
 func (e Encapsulation) InUDP() bool { return e == GTPU || e == ESPInUDP }
 
+// Encrypts tells whether the encapsulation's tunnels need keys.
+func (e Encapsulation) Encrypts() bool { return e == ESP || e == ESPInUDP }
+
 // Port is a socket of the engine. Without UDP, the address has port 0.
 type Port struct {
 	Encapsulation Encapsulation

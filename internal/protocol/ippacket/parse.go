@@ -12,6 +12,7 @@ const (
 	ICMP    = 1
 	TCP     = 6
 	UDP     = 17
+	GRE     = 47
 	ESP     = 50
 	ICMPv6  = 58
 	SCTP    = 132

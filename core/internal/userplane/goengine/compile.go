@@ -60,7 +60,7 @@ func (e *engine) addLeg(p, old *plan, leg userplane.Leg, part role) error {
 func (e *engine) newTunnel(model *userplane.Tunnel, old *tunnel) (tunnel, error) {
 	// As packets report their source, so that the two compare equal.
 	remote := netip.AddrPortFrom(model.Remote.Addr().Unmap().WithZone(""), model.Remote.Port())
-	if model.Port.Encapsulation == userplane.ESP {
+	if !model.Port.Encapsulation.InUDP() {
 		remote = netip.AddrPortFrom(remote.Addr(), 0)
 	}
 	if err := checkTunnel(model, remote.Addr()); err != nil {
@@ -107,8 +107,8 @@ func checkTunnel(t *userplane.Tunnel, remote netip.Addr) error {
 	switch {
 	case t.LocalID == 0:
 		return errors.New("it has no local id")
-	case (t.ESP == nil) != (t.Port.Encapsulation == userplane.GTPU):
-		return errors.New("ESP needs keys, and GTP-U takes none")
+	case (t.ESP != nil) != t.Port.Encapsulation.Encrypts():
+		return errors.New("ESP needs keys, and GTP-U and GRE take none")
 	case remote.IsValid() && remote.Is4() != t.Port.Address.Addr().Is4():
 		return fmt.Errorf("%s cannot be reached from %s", remote, t.Port.Address.Addr())
 	}
@@ -117,12 +117,12 @@ func checkTunnel(t *userplane.Tunnel, remote netip.Addr) error {
 
 func checkPort(p userplane.Port) error {
 	switch {
-	case p.Encapsulation < userplane.GTPU || p.Encapsulation > userplane.ESP:
+	case p.Encapsulation < userplane.GTPU || p.Encapsulation > userplane.GRE:
 		return fmt.Errorf("encapsulation %d is unknown", p.Encapsulation)
 	case !p.Address.IsValid() || p.Address.Addr().Is4In6():
 		return errors.New("a port needs a plain IPv4 or IPv6 address")
-	case (p.Address.Port() == 0) != (p.Encapsulation == userplane.ESP):
-		return fmt.Errorf("port %s: UDP needs a port number, and raw ESP takes none", p.Address)
+	case (p.Address.Port() != 0) != p.Encapsulation.InUDP():
+		return fmt.Errorf("port %s: UDP needs a port number, and raw ESP and GRE take none", p.Address)
 	}
 	return nil
 }

@@ -32,7 +32,8 @@ type engine struct {
 	heldBytes atomic.Int64
 	// ports maps userplane.Port to *port. It only grows.
 	ports sync.Map
-	// workers is replaced, never changed, so that it can be read without a lock.
+	// open and workers are replaced, never changed, so that they can be read without a lock.
+	open    atomic.Pointer[[]userplane.Port]
 	workers atomic.Pointer[[]*worker]
 	stop    chan struct{}
 	running sync.WaitGroup
@@ -56,6 +57,7 @@ type port struct {
 func New(options userplane.Options) (userplane.Engine, error) {
 	e := &engine{options: options, started: time.Now(), table: newTable(), stop: make(chan struct{})}
 	e.own = newWorker(e)
+	e.open.Store(new([]userplane.Port))
 	e.workers.Store(&[]*worker{e.own})
 	if options.SGi != nil {
 		var err error
@@ -98,16 +100,16 @@ func (e *engine) Open(name userplane.Port) error {
 	if err != nil {
 		return err
 	}
-	receive := (*worker).fromESP
-	if name.Encapsulation == userplane.GTPU {
-		receive = (*worker).fromGTPU
-	}
+	receive := receivers[name.Encapsulation]
 	// An answer to the very first packet must find the socket.
 	p.socket.Store(s)
 	if err = e.serve(s, func(w *worker, f *frame) { receive(w, p, f) }); err != nil {
 		p.socket.Store(nil)
+		return err
 	}
-	return err
+	open := append([]userplane.Port{name}, *e.open.Load()...)
+	e.open.Store(&open)
+	return nil
 }
 
 // serve gives a link a worker. The engine then owns the link, even on an error.

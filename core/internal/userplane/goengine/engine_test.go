@@ -16,6 +16,7 @@ import (
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 	"github.com/anchorgate/anchorgate/internal/protocol/esp"
+	"github.com/anchorgate/anchorgate/internal/protocol/gre"
 	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
 	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
@@ -326,6 +327,10 @@ func FuzzReceive(f *testing.F) {
 		for i := range 2 {
 			w.fromGTPU(e.port(gtpPort), &frames[i])
 			w.fromESP(e.port(espPort), &frames[2+i])
+		}
+		wrapped := newFrame((&gre.Packet{Type: gre.TypeIPv4, HasKey: true, Key: 2, Payload: b}).Append(nil))
+		for _, f := range []frame{newFrame(b), wrapped} {
+			w.fromGRE(e.port(gtpPort), &f)
 		}
 		w.flush()
 	})

@@ -7,12 +7,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/anchorgate/anchorgate/internal/protocol/esp"
+	"github.com/anchorgate/anchorgate/internal/protocol/gre"
 	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
 )
 
 const (
 	maxPacket = 0xffff
-	headroom  = max(esp.MaxHeadroom, gtpu.HeaderLen, virtioHeaderLen)
+	headroom  = max(esp.MaxHeadroom, gtpu.HeaderLen, gre.HeaderLen, virtioHeaderLen)
 	tailroom  = esp.MaxTailroom
 	// slotSize holds any packet, and so also what the kernel coalesces. It is a whole number of cache lines.
 	slotSize = (headroom + maxPacket + tailroom + 63) &^ 63

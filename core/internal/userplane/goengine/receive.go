@@ -6,6 +6,7 @@ import (
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 	"github.com/anchorgate/anchorgate/internal/protocol/esp"
+	"github.com/anchorgate/anchorgate/internal/protocol/gre"
 	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
 	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
@@ -16,10 +17,21 @@ const (
 	strangerBurst    = 50
 )
 
+var receivers = map[userplane.Encapsulation]func(*worker, *port, *frame){
+	userplane.GTPU:     (*worker).fromGTPU,
+	userplane.GRE:      (*worker).fromGRE,
+	userplane.ESP:      (*worker).fromESP,
+	userplane.ESPInUDP: (*worker).fromESP,
+}
+
 func (w *worker) fromSGi(f *frame) {
 	packet, ok := w.parse(f, f.bytes())
 	// The host's own solicitations and listener reports are for no device.
 	if !ok || packet.Destination.IsMulticast() {
+		return
+	}
+	if w.engine.sentFromOwnPort(&packet) {
+		w.count(droppedNested)
 		return
 	}
 	r := w.engine.table.byAddress(packet.Destination)
@@ -32,13 +44,29 @@ func (w *worker) fromSGi(f *frame) {
 	w.downlink(r, f, &packet)
 }
 
-func (w *worker) fromGTPU(p *port, f *frame) {
-	// GTP-U proves nothing about its sender, so a device must not reach this port from inside its tunnel.
-	if w.engine.sgi != nil && w.engine.table.byAddress(f.peer.Addr()) != nil {
-		w.count(droppedNested)
-		return
+// sentFromOwnPort finds the packets of a tunnel whose far end is a device's
+// address. The host routes them back to SGi, and they could go round for ever.
+func (e *engine) sentFromOwnPort(packet *ippacket.Packet) bool {
+	for _, p := range *e.open.Load() {
+		if p.Address.Addr() == packet.Source && ipProtocol(p.Encapsulation) == packet.Protocol {
+			if number, _, _ := packet.Ports(); number == p.Address.Port() {
+				return true
+			}
+		}
 	}
+	return false
+}
+
+// sentByDevice guards GTP-U and GRE. They prove nothing about their sender,
+// so a device must not reach their ports from inside its tunnel.
+func (e *engine) sentByDevice(f *frame) bool {
+	return e.sgi != nil && e.table.byAddress(f.peer.Addr()) != nil
+}
+
+func (w *worker) fromGTPU(p *port, f *frame) {
 	switch m, err := gtpu.Parse(f.bytes()); {
+	case w.engine.sentByDevice(f):
+		w.count(droppedNested)
 	case err != nil:
 		w.count(droppedMalformed)
 	case m.Type != gtpu.TypeGPDU:
@@ -46,25 +74,36 @@ func (w *worker) fromGTPU(p *port, f *frame) {
 	case m.HasUnknownExtension():
 		w.count(droppedUnknownExtension)
 		w.reportStranger(userplane.UnknownExtension, p, f, m.TEID)
-	case !w.receiveGPDU(p, f, &m):
+	case !w.receivePlain(p, f, m.TEID, m.Payload):
 		w.unknownTunnel(p, f, m.TEID)
 	}
 }
 
-// receiveGPDU reports whether the tunnel is known. The sender's address is not
+func (w *worker) fromGRE(p *port, f *frame) {
+	switch packet, err := gre.Parse(f.bytes()); {
+	case w.engine.sentByDevice(f):
+		w.count(droppedNested)
+	case err != nil || !packet.CarriesIP():
+		w.count(droppedMalformed)
+	case !w.receivePlain(p, f, packet.Key, packet.Payload): // Without a key that is 0, which no tunnel has.
+		w.unknownTunnel(p, f, packet.Key)
+	}
+}
+
+// receivePlain reports whether the tunnel is known. The sender's address is not
 // checked: a peer may send from other addresses than the one it listens on.
-func (w *worker) receiveGPDU(p *port, f *frame, m *gtpu.Message) bool {
-	r := w.engine.table.byTunnel(m.TEID)
+func (w *worker) receivePlain(p *port, f *frame, id uint32, inner []byte) bool {
+	r := w.engine.table.byTunnel(id)
 	if r == nil {
 		return false
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	switch t := r.tunnel(m.TEID); {
+	switch t := r.tunnel(id); {
 	case t != nil && t.port == p:
-		w.fromTunnel(r, t, f, m.Payload)
-	case t == nil && m.TEID == r.expected:
-		w.hold(r, m.Payload, origin{p, m.TEID})
+		w.fromTunnel(r, t, f, inner)
+	case t == nil && id == r.expected:
+		w.hold(r, inner, origin{p, id})
 	default:
 		return false
 	}

@@ -14,7 +14,7 @@ func openSGi(sgi *userplane.SGi) (link, error) {
 	if sgi.Listen.Port() == 0 || sgi.Peer.Port() == 0 || sgi.Listen.Addr().Is4() != sgi.Peer.Addr().Is4() {
 		return nil, errors.New("it needs a device, or UDP addresses with ports, of one IP version, to listen on and to send to")
 	}
-	s, err := listen(sgi.Listen)
+	s, err := listen(userplane.Port{Address: sgi.Listen})
 	if err != nil {
 		return nil, err
 	}

@@ -35,27 +35,38 @@ type socket struct {
 }
 
 func openPort(p userplane.Port, capture func(from, to netip.AddrPort, payload []byte)) (*socket, error) {
-	s, err := listen(p.Address)
+	s, err := listen(p)
 	switch {
-	case p.Encapsulation == userplane.ESP && errors.Is(err, os.ErrPermission):
-		return nil, fmt.Errorf("ESP without UDP needs root or CAP_NET_RAW: %w", err)
+	case !p.Encapsulation.InUDP() && errors.Is(err, os.ErrPermission):
+		return nil, fmt.Errorf("a tunnel without UDP needs root or CAP_NET_RAW: %w", err)
 	case err != nil:
 		return nil, err
-	case p.Encapsulation != userplane.ESP:
+	case p.Encapsulation.InUDP():
 		s.capture = capture
 	}
 	return s, nil
 }
 
-// listen opens a UDP socket, or for port 0 a raw one for ESP.
-func listen(local netip.AddrPort) (*socket, error) {
-	version := 6
+// ipProtocol is what an encapsulation's outer IP header names.
+func ipProtocol(e userplane.Encapsulation) uint8 {
+	switch e {
+	case userplane.ESP:
+		return ippacket.ESP
+	case userplane.GRE:
+		return ippacket.GRE
+	}
+	return ippacket.UDP
+}
+
+// listen opens a UDP socket, or for port 0 a raw one.
+func listen(p userplane.Port) (*socket, error) {
+	local, version := p.Address, 6
 	if local.Addr().Is4() {
 		version = 4
 	}
 	kind, address := fmt.Sprintf("udp%d", version), local.String()
 	if local.Port() == 0 {
-		kind, address = fmt.Sprintf("ip%d:%d", version, ippacket.ESP), local.Addr().String()
+		kind, address = fmt.Sprintf("ip%d:%d", version, ipProtocol(p.Encapsulation)), local.Addr().String()
 	}
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		var tuneErr error

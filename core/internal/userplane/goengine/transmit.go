@@ -2,6 +2,7 @@ package goengine
 
 import (
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/internal/protocol/gre"
 	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
 	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
@@ -20,11 +21,14 @@ func (t *tunnel) capacity(size int) int {
 	} else {
 		size -= ippacket.IPv6HeaderLen
 	}
-	if t.port.Encapsulation != userplane.ESP {
+	if t.port.Encapsulation.InUDP() {
 		size -= ippacket.UDPHeaderLen
 	}
-	if t.sa != nil {
+	switch {
+	case t.sa != nil:
 		return t.sa.sender.Fits(size)
+	case t.port.Encapsulation == userplane.GRE:
+		return size - gre.HeaderLen
 	}
 	return size - gtpu.HeaderLen
 }
@@ -58,7 +62,10 @@ func (w *worker) encapsulate(t *tunnel, f *frame) bool {
 	case s == nil:
 		w.count(droppedNoTunnel)
 		return false
-	case t.sa == nil:
+	case t.port.Encapsulation == userplane.GRE:
+		f.start -= gre.HeaderLen
+		gre.PutHeader(f.bytes(), t.remoteID)
+	case t.port.Encapsulation == userplane.GTPU:
 		f.start -= gtpu.HeaderLen
 		gtpu.PutGPDU(f.bytes(), t.remoteID)
 	case w.nextSequence(t):

@@ -11,6 +11,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/tun"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
 
 // virtioHeaderLen is the room that the device needs in front of a packet, to describe its offloads.
@@ -97,8 +99,25 @@ func (t *tunLink) receive(frames []frame) (int, error) {
 	n, err := t.Read(t.in, t.sizes, headroom)
 	for i := range n {
 		frames[i].start, frames[i].end = headroom, headroom+t.sizes[i]
+		mendZeroChecksum(frames[i].bytes())
 	}
 	return n, err
+}
+
+// mendZeroChecksum makes up for the tun package. When it completes a UDP checksum
+// that comes to zero it writes zero, not 0xffff, and an IPv6 host drops such a packet.
+func mendZeroChecksum(b []byte) {
+	if len(b) == 0 || b[0]>>4 != 6 {
+		return
+	}
+	p, err := ippacket.Parse(b)
+	if err != nil || p.Protocol != ippacket.UDP || p.IsFragment() || len(p.Payload) < ippacket.UDPHeaderLen {
+		return
+	}
+	checksum := p.Payload[6:8]
+	if checksum[0]|checksum[1] == 0 && ippacket.TransportChecksum(p.Source, p.Destination, ippacket.UDP, p.Payload) == 0 {
+		checksum[0], checksum[1] = 0xff, 0xff
+	}
 }
 
 func (t *tunLink) send(frames []frame) int {
