@@ -69,7 +69,7 @@ func (g *gateway) restore(view *pb.LegView) {
 		if t.Grant != nil {
 			t.deliver(view.GetConnection(), leg)
 		}
-		if leg.GetPhase() != pb.Phase_PHASE_PENDING {
+		if !t.pending {
 			t.outbox = nil // most phones have had the response, and the others will ask again
 		}
 	})
@@ -82,9 +82,7 @@ func (t *tunnel) bind(connection *pb.Connection, leg *pb.Leg) {
 	}
 	t.gateway.tunnels.bind(t.binding)
 	t.watch.start(t.gateway.options.Liveness)
-	if leg.GetPhase() == pb.Phase_PHASE_PENDING {
-		t.activateAt = time.Now().Add(t.gateway.options.HandoverDelay)
-	}
+	t.pending = leg.GetPhase() == pb.Phase_PHASE_PENDING
 }
 
 // released ends the tunnel when the core has let the leg go.

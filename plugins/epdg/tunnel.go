@@ -39,7 +39,8 @@ type tunnel struct {
 
 	// dirty says that the leg lacks a change, and relocated that this includes the phone's address.
 	dirty, relocated bool
-	// activateAt is set while the leg is pending.
+	// A pending leg gets its activateAt once the last IKE_AUTH response has left.
+	pending    bool
 	activateAt time.Time
 	watch      watch
 	outbox     []datagram
@@ -96,6 +97,9 @@ func (t *tunnel) advance(coreAnswers bool) {
 	}
 	if !coreAnswers {
 		return
+	}
+	if t.pending {
+		t.pending, t.activateAt = false, time.Now().Add(t.gateway.options.HandoverDelay)
 	}
 	t.checkUsage()
 	t.dirty = t.Session.Advance() || t.dirty

@@ -6,6 +6,8 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
+	"crypto/x509"
+	"errors"
 	"slices"
 	"testing"
 
@@ -145,6 +147,19 @@ func TestNoTunnelWithoutAuthentication(t *testing.T) {
 	equal(t, "attaches", r.counter("attached"), 0)
 	r.awaitEmpty()
 	r.carries(r.attach())
+}
+
+func TestAPhoneThatDoesNotTrustTheGateway(t *testing.T) {
+	r := newRig(t, "")
+	if _, err := r.try(func(c *swu.Config) { c.RootCAs = x509.NewCertPool() }); !errors.As(err, new(x509.UnknownAuthorityError)) {
+		t.Errorf("a phone without our root got %v", err)
+	}
+	givingUp := editing(func(m *ike.Message) bool { return m.EAP != nil }, func(m *ike.Message) {
+		m.Exchange, m.Body = ike.Informational, ike.Refuse(ike.AuthenticationFailed)
+	})
+	p, _ := r.try(givingUp)
+	equal(t, "the answer to a phone that gives up", p.await(t, "an answer", func(m *ike.Message) bool { return m.ID == 2 }).Body, ike.Body{})
+	equal(t, "refusals counted", r.counter("refused_by_phone"), 1)
 }
 
 func TestEachRefusalHasItsNotification(t *testing.T) {

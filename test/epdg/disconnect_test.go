@@ -87,7 +87,7 @@ func TestThePhoneDisconnects(t *testing.T) {
 func TestLostDeleteResponse(t *testing.T) {
 	r := newRig(t, "")
 	var lossy fault
-	p := r.attach(lossy.losing(func(header ike.Header, sent bool) bool { return !sent && lossy.lost.Load() == 0 }))
+	p := r.attach(lossy.losing(func(_ ike.Header, sent bool) bool { return !sent && lossy.lost.Load() == 0 }))
 	lossy.on.Store(true)
 	labtest.Must(t, p.Detach(labtest.Context(t)))
 	r.awaitCounter("request_repeated", 1)

@@ -44,10 +44,10 @@ type rig struct {
 }
 
 // newRig takes settings of the epdg plugin, as the inside of a YAML flow mapping.
-func newRig(t *testing.T, settings string, layers ...string) *rig {
+func newRig(t *testing.T, settings string) *rig {
 	t.Helper()
 	r := newLab(t)
-	r.start(settings, layers...)
+	r.start(settings)
 	return r
 }
 

@@ -17,6 +17,8 @@ type Config struct {
 	// Local is the phone's address on the Wi-Fi network. Its port is the system's choice.
 	Local   netip.Addr
 	Gateway netip.Addr
+	// Within, if set, runs the function that opens a UDP socket, as in another network namespace.
+	Within func(open func() error) error
 	// The gateway's ports; 0 means the standard one.
 	IKEPort, NATPort uint16
 	// Peer is the SIM card. It serves one Attach at a time.
@@ -77,6 +79,9 @@ func (a Addresses) selectors() []ike.Selector {
 
 func (c *Config) fillIn() {
 	c.IKEPort, c.NATPort = cmp.Or(c.IKEPort, ike.Port), cmp.Or(c.NATPort, ike.NATPort)
+	if c.Within == nil {
+		c.Within = func(open func() error) error { return open() }
+	}
 	c.IPv4 = c.IPv4 || !c.IPv6
 	c.FragmentSize = cmp.Or(c.FragmentSize, 1200)
 	c.IKE = withDefaults(c.IKE, ike.ECP256, ike.MODP2048)

@@ -24,8 +24,11 @@ type link struct {
 }
 
 func openLink(config *Config, address netip.Addr) (*link, error) {
-	udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, 0)))
-	if err != nil {
+	var udp *net.UDPConn
+	if err := config.Within(func() (err error) {
+		udp, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, 0)))
+		return err
+	}); err != nil {
 		return nil, err
 	}
 	_ = udp.SetReadBuffer(socketBuffer) // the kernel's default still works

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/anchorgate/anchorgate/internal/protocol/ike"
@@ -132,11 +131,10 @@ func (t *Tunnel) use(next *link) {
 // Detach deletes the IKE SA. The tunnel ends whatever the answer.
 func (t *Tunnel) Detach(ctx context.Context) error {
 	defer t.Close()
-	response, err := t.Inform(ctx, ike.Body{Deletes: []ike.Delete{{Protocol: ike.IKE}}})
-	if slices.Contains([]error{ErrReleased, ErrClosed}, err) {
-		return nil
-	} else if err != nil {
-		return err
+	t.do(t.session.Close)
+	err := t.await(ctx, func() bool { return t.parted })
+	if errors.Is(err, ErrClosed) {
+		return ErrSilent
 	}
-	return response.Err()
+	return err
 }

@@ -46,6 +46,8 @@ type Tunnel struct {
 	timer          *time.Timer
 	// question is the caller's request in flight.
 	question *question
+	// parted says that the gateway knows of the end.
+	parted bool
 	// changed is closed and replaced after every event.
 	changed chan struct{}
 	err     error
@@ -165,6 +167,7 @@ func (t *Tunnel) receiveIKE(from *link, packet []byte) {
 		} else if t.session.Conclude(sa, message) {
 			t.question.answer = message
 		}
+		t.parted = t.parted || sa.Phase == ike.Closed && t.session.Ending != ike.Running
 	})
 }
 
@@ -192,8 +195,8 @@ func (t *Tunnel) Send(packet []byte) error {
 	child := t.children[sending.InboundSPI]
 	child.sequence++
 	t.scratch = slices.Grow(t.scratch[:0], esp.MaxHeadroom+len(packet)+esp.MaxTailroom)
-	framed := append(t.scratch[:child.sender.Headroom()], packet...)
-	return t.link.sendESP(child.sender.Seal(framed, sending.OutboundSPI, child.sequence))
+	t.scratch = append(t.scratch[:child.sender.Headroom()], packet...)
+	return t.link.sendESP(child.sender.Seal(t.scratch, sending.OutboundSPI, child.sequence))
 }
 
 // Done is closed when the tunnel has ended.

@@ -1,0 +1,302 @@
+package epdg
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"os"
+	"runtime"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"golang.org/x/time/rate"
+	"google.golang.org/grpc"
+
+	"github.com/anchorgate/anchorgate/internal/protocol/ike"
+	"github.com/anchorgate/anchorgate/sdk"
+	"github.com/anchorgate/anchorgate/sdk/pb"
+)
+
+// fakeCore stands in where a test needs the core to fail, or time to pass. The tests in test/epdg have the real one.
+type fakeCore struct {
+	pb.CoreClient
+
+	mu       sync.Mutex
+	failure  error
+	sent     [][]byte
+	state    []byte
+	released []pb.ReleaseReason
+}
+
+func (c *fakeCore) locked(do func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	do()
+}
+
+func (c *fakeCore) change(do func()) (err error) {
+	c.locked(func() {
+		if err = c.failure; err == nil {
+			do()
+		}
+	})
+	return err
+}
+
+func (c *fakeCore) fail(err error) { c.locked(func() { c.failure = err }) }
+
+func (c *fakeCore) Send(_ context.Context, d *pb.Datagram, _ ...grpc.CallOption) (*pb.Empty, error) {
+	c.locked(func() { c.sent = append(c.sent, d.Payload[len(ike.Marker):]) })
+	return &pb.Empty{}, nil
+}
+
+func (c *fakeCore) Modify(_ context.Context, r *pb.ModifyRequest, _ ...grpc.CallOption) (*pb.LegView, error) {
+	return &pb.LegView{}, c.change(func() { c.state = r.State })
+}
+
+func (c *fakeCore) Release(_ context.Context, r *pb.ReleaseRequest, _ ...grpc.CallOption) (*pb.Empty, error) {
+	return &pb.Empty{}, c.change(func() { c.released = append(c.released, r.Reason) })
+}
+
+func (*fakeCore) Usage(context.Context, *pb.UsageRequest, ...grpc.CallOption) (*pb.UsageResponse, error) {
+	return &pb.UsageResponse{}, nil
+}
+
+func (*fakeCore) Authenticate(context.Context, *pb.AuthenticateRequest, ...grpc.CallOption) (*pb.AuthenticateResponse, error) {
+	return &pb.AuthenticateResponse{Exchange: 1, Outcome: pb.Outcome_OUTCOME_CONTINUE, Eap: []byte{1, 1, 0, 4}}, nil
+}
+
+func (*fakeCore) Abandon(context.Context, *pb.AbandonRequest, ...grpc.CallOption) (*pb.Empty, error) {
+	return &pb.Empty{}, nil
+}
+
+// takeSent waits for the gateway to come to rest.
+func (c *fakeCore) takeSent() (sent [][]byte) {
+	synctest.Wait()
+	c.locked(func() { sent, c.sent = c.sent, nil })
+	return sent
+}
+
+var testPath = ike.Path{Local: netip.MustParseAddrPort("192.0.2.1:4500"), Remote: netip.MustParseAddrPort("198.51.100.7:4500")}
+
+// inBubble runs a gateway without sockets, on a fake clock.
+func inBubble(t *testing.T, test func(*testing.T, *gateway, *fakeCore)) {
+	synctest.Test(t, func(t *testing.T) {
+		g, core := &gateway{}, &fakeCore{}
+		equal(t, "configuring", g.Configure(sdk.Config{Settings: []byte("{" + listening + "}")}), nil)
+		g.lifetime, g.host = t.Context(), &sdk.Host{Core: core, Log: slog.New(slog.DiscardHandler)}
+		g.cookies, g.tunnels = ike.NewCookies(), newDirectory()
+		g.network = &network{
+			lifetime: g.lifetime, host: g.host, natPort: ike.NATPort,
+			refusals: make(chan datagram, maxQueuedRefusals), hints: rate.NewLimiter(hintsPerSecond, hintsPerSecond),
+		}
+		g.network.serve(g.dispatch)
+		test(t, g, core)
+	})
+}
+
+// established gives the phone's end of an IKE SA, and the record of the gateway's.
+func established(g *gateway, spi uint64) (*ike.SA, []byte) {
+	suite := ike.Suite{Cipher: ike.AES256CBC, Integrity: ike.SHA256, PRF: ike.PRFSHA256, Group: ike.MODP2048}
+	sa, way := ike.NewSA(suite, 1, spi, ike.Agreement{}), route{Path: testPath, Encapsulated: true}
+	r := record{Session: ike.NewSession(sa, g.rules, nil), IKE: way, ESP: way}
+	child := sa.NewChild(ike.Choice{Suite: ike.Suite{Cipher: ike.AES128GCM16}, Proposal: ike.Proposal{SPI: ike.ChildSPI(400)}}, ike.Agreement{})
+	child.InboundSPI, child.Local, child.Remote = 300, []ike.Selector{ike.AllIPv4}, []ike.Selector{ike.AllIPv4}
+	r.Session.Adopt(child)
+	return ike.NewSA(suite, 1, spi, ike.Agreement{Initiator: true}), r.marshal()
+}
+
+func legWith(id uint32, state []byte) *pb.LegView {
+	return &pb.LegView{
+		Connection: &pb.Connection{Addresses: &pb.Addresses{Ipv4: "10.46.0.2"}},
+		Leg:        &pb.Leg{Id: id, Phase: pb.Phase_PHASE_ACTIVE, State: state},
+	}
+}
+
+func attached(g *gateway) *ike.SA {
+	phone, state := established(g, 2)
+	g.restore(legWith(256, state))
+	return phone
+}
+
+func expectNothingHeld(t *testing.T, g *gateway) {
+	t.Helper()
+	time.Sleep(10 * time.Minute)
+	synctest.Wait()
+	d := g.tunnels
+	equal(t, "entries in the directory", len(d.bySPI)+len(d.byLeg)+len(d.byIMSI)+len(d.halfOpen)+len(d.perAddress), 0)
+}
+
+func TestNothingIsAnsweredBeforeItIsStored(t *testing.T) {
+	inBubble(t, func(t *testing.T, g *gateway, core *fakeCore) {
+		phone := attached(g)
+		core.fail(pb.Errorf(pb.Cause_CAUSE_UNAVAILABLE, "the disk is full"))
+		request := phone.Request(ike.Informational, ike.Body{})[0]
+		for range 3 {
+			g.dispatch(testPath, request)
+			time.Sleep(10 * time.Minute)
+		}
+		equal(t, "packets sent meanwhile", len(core.takeSent()), 0)
+
+		core.fail(nil)
+		g.dispatch(testPath, request)
+		response := core.takeSent()[0]
+		must(phone.Receive(response))
+		var stored record
+		equal(t, "reading the record", stored.unmarshal(core.state), nil)
+		equal(t, "the stored response", stored.Session.Current().LastResponse, [][]byte{response})
+		equal(t, "releases", core.released, nil)
+	})
+}
+
+func TestAReleaseIsRepeatedUntilTheCoreTakesIt(t *testing.T) {
+	inBubble(t, func(t *testing.T, g *gateway, core *fakeCore) {
+		phone := attached(g)
+		core.fail(context.DeadlineExceeded)
+		g.dispatch(testPath, phone.Request(ike.Informational, ike.Body{Deletes: []ike.Delete{{Protocol: ike.IKE}}})[0])
+		time.Sleep(time.Minute)
+		core.fail(nil)
+		expectNothingHeld(t, g)
+		equal(t, "releases", core.released, []pb.ReleaseReason{pb.ReleaseReason_RELEASE_REASON_DETACH})
+	})
+}
+
+func TestATunnelWhoseLegIsGoneTellsThePhone(t *testing.T) {
+	inBubble(t, func(t *testing.T, g *gateway, core *fakeCore) {
+		phone := attached(g)
+		core.fail(pb.Errorf(pb.Cause_CAUSE_NOT_FOUND, "there is no such leg"))
+		g.dispatch(testPath, phone.Request(ike.Informational, ike.Body{})[0])
+		equal(t, "the request after the response", must(phone.Receive(core.takeSent()[1])).Deletes, []ike.Delete{{Protocol: ike.IKE}})
+		expectNothingHeld(t, g)
+	})
+}
+
+func TestASilentPhoneGetsEveryTryAndIsThenReleased(t *testing.T) {
+	inBubble(t, func(t *testing.T, g *gateway, core *fakeCore) {
+		attached(g)
+		expectNothingHeld(t, g)
+		equal(t, "copies of the liveness check", len(core.takeSent()), g.options.RetransmitTries)
+		equal(t, "releases", core.released, []pb.ReleaseReason{pb.ReleaseReason_RELEASE_REASON_PEER_LOST})
+	})
+}
+
+func TestARecordThatCannotBeReadReleasesItsLeg(t *testing.T) {
+	inBubble(t, func(t *testing.T, g *gateway, core *fakeCore) {
+		_, good := established(g, 2)
+		states := [][]byte{nil, good[:len(good)/2], append([]byte{recordVersion + 1}, good[1:]...), {recordVersion, '{', '}'}}
+		for _, state := range states {
+			g.restore(legWith(256, state))
+		}
+		expectNothingHeld(t, g)
+		equal(t, "releases", len(core.released), len(states))
+	})
+}
+
+// Stores hold records that earlier releases wrote, so this one must stay readable.
+func TestARecordOfVersion1IsRestored(t *testing.T) {
+	inBubble(t, func(t *testing.T, g *gateway, core *fakeCore) {
+		phone, _ := established(g, 2)
+		g.restore(legWith(256, append([]byte{1}, must(os.ReadFile("testdata/record-1.json"))...)))
+		g.dispatch(testPath, phone.Request(ike.Informational, ike.Body{Deletes: []ike.Delete{{Protocol: ike.ESP, SPIs: []uint32{400}}}})[0])
+		equal(t, "the response", must(phone.Receive(core.takeSent()[0])).Deletes, []ike.Delete{{Protocol: ike.ESP, SPIs: []uint32{300}}})
+	})
+}
+
+func TestIdleTunnelsHaveNoGoroutineAndLittleMemory(t *testing.T) {
+	inBubble(t, func(t *testing.T, g *gateway, _ *fakeCore) {
+		const count, budget = 2000, 3 << 10
+		heap := func() int {
+			var stats runtime.MemStats
+			runtime.GC()
+			runtime.ReadMemStats(&stats)
+			return int(stats.HeapAlloc)
+		}
+		goroutines, before := runtime.NumGoroutine(), heap()
+		for i := range uint32(count) {
+			_, state := established(g, uint64(i+1))
+			g.restore(legWith(256+i, state))
+			synctest.Wait()
+		}
+		if each, more := (heap()-before)/count, runtime.NumGoroutine()-goroutines; each > budget || more > 10 {
+			t.Errorf("each tunnel takes %d bytes, and together they take %d goroutines", each, more)
+		}
+	})
+}
+
+func TestAMailboxIsBounded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var m mailbox
+		var order []int
+		gate := make(chan struct{})
+		put := func(i, weight int) bool { return m.put(job{func() { <-gate; order = append(order, i) }, weight}, 10) }
+		equal(t, "jobs taken", []bool{put(1, 5), put(2, 5), put(3, 1), put(4, 0)}, []bool{true, true, false, true})
+		close(gate)
+		synctest.Wait()
+		equal(t, "the order", order, []int{1, 2, 4})
+		equal(t, "room afterwards", put(5, 10), true)
+	})
+}
+
+func TestAFailureOfTheNetworkIsNeverBlamedOnTheSubscriber(t *testing.T) {
+	for _, cause := range []pb.Cause{pb.Cause_CAUSE_UNAVAILABLE, pb.Cause_CAUSE_TIMEOUT, pb.Cause_CAUSE_NO_RESOURCES, pb.Cause_CAUSE_NO_GATEWAY} {
+		equal(t, cause.String(), notifyFor(pb.Errorf(cause, "")), ike.NetworkFailure)
+	}
+	equal(t, "an error without a cause", notifyFor(errors.New("broken")), ike.NetworkFailure)
+}
+
+func sampleInit() *ike.Message {
+	return &ike.Message{
+		Header: ike.Header{InitiatorSPI: 1, Exchange: ike.SAInit, FromInitiator: true},
+		Body: ike.Body{
+			Proposals: ike.Supported().Offer(ike.IKE, nil), Nonce: make([]byte, 16),
+			KE: &ike.KeyShare{Group: ike.Curve25519, Data: append([]byte{9}, make([]byte, 31)...)},
+		},
+	}
+}
+
+func FuzzDispatch(f *testing.F) {
+	f.Add(sampleInit().Marshal())
+	f.Add((&ike.Message{Header: ike.Header{InitiatorSPI: 1, ResponderSPI: 2, Exchange: ike.Auth, FromInitiator: true, ID: 1}}).Marshal())
+	f.Fuzz(func(t *testing.T, packet []byte) {
+		inBubble(t, func(t *testing.T, g *gateway, _ *fakeCore) {
+			attached(g)
+			g.dispatch(testPath, packet)
+			g.dispatch(testPath, packet)
+			expectNothingHeld(t, g)
+		})
+	})
+}
+
+// FuzzFirstAuth sends whatever body can be parsed under the keys of a half-open SA.
+func FuzzFirstAuth(f *testing.F) {
+	seed := ike.Message{Header: ike.Header{InitiatorSPI: 1, Exchange: ike.Auth}, Body: ike.Body{
+		IDi: &ike.Identity{Type: ike.IDEmail, Data: []byte("0001@example")}, IDr: fqdn("ims"), Notifies: []ike.Notify{{Type: ike.EAPOnly}},
+		Config: &ike.Config{Type: ike.ConfigRequest, Attributes: []ike.Attribute{ike.PrefixAttribute(ike.IPv6Address, netip.MustParsePrefix("2001:db8::1/64"))}},
+	}}
+	f.Add(seed.Marshal())
+	f.Fuzz(func(t *testing.T, packet []byte) {
+		request, err := ike.Parse(packet)
+		if err != nil || request.Exchange == ike.SAInit || len(packet) > ike.MaxMessageLen {
+			return
+		}
+		inBubble(t, func(t *testing.T, g *gateway, core *fakeCore) {
+			opening := sampleInit()
+			exchange, share := ike.NewKeyExchange(ike.Curve25519)
+			opening.KE = share
+			g.dispatch(testPath, opening.Marshal())
+			opened := must(ike.Parse(core.takeSent()[0]))
+			choice, _ := ike.Supported().ChooseInitial(&opened.Body)
+			phone := ike.NewSA(choice.Suite, 1, opened.ResponderSPI, ike.Agreement{
+				Initiator: true, InitiatorNonce: opening.Nonce, ResponderNonce: opened.Nonce, Secret: must(exchange.Secret(opened.KE)),
+			})
+			g.dispatch(testPath, phone.Request(request.Exchange, request.Body)[0])
+			equal(t, "a child in the response", must(phone.Receive(core.takeSent()[0])).Proposals, nil)
+			w := wishOf(request.Config)
+			g.options.reply(w, &pb.Connection{Addresses: w.kept()})
+			expectNothingHeld(t, g)
+		})
+	})
+}
