@@ -18,12 +18,14 @@ import (
 	"github.com/anchorgate/anchorgate/internal/outside"
 	"github.com/anchorgate/anchorgate/internal/outside/netspace"
 	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
+	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
 
 // RunWithKernel runs the part of the suite that needs root: TUN devices, raw ESP and links with a real MTU.
 func RunWithKernel(t *testing.T, newEngine Factory) {
 	for name, test := range map[string]func(*testing.T, Factory){
 		"large packets and TCP get through": largePacketsGetThrough,
+		"a UDP checksum that comes to zero": zeroChecksumGetsThrough,
 		"the host learns the TUN's MTU":     hostLearnsTheMTU,
 		"tshark decrypts raw ESP":           tsharkDecryptsRawESP,
 		"a host takes the advertisement":    hostTakesTheAdvertisement,
@@ -132,6 +134,14 @@ func largePacketsGetThrough(t *testing.T, newEngine Factory) {
 	if c := s.gateway.engine.Counters(); c["clamped_syns"] == 0 || c["dropped_malformed"]+c["dropped_integrity"]+c["receive_errors"] != 0 {
 		t.Errorf("counters: %v", c)
 	}
+}
+
+// The kernel leaves the checksum to the device, which must write zero as 0xffff (RFC 768).
+func zeroChecksumGetsThrough(t *testing.T, newEngine Factory) {
+	s := newSites(t, newEngine)
+	s.join(userplane.GTPU, 0, suite{})
+	const checksumAt = ippacket.IPv6HeaderLen + 6
+	s.echo(host6.Addr(), udp(device6, host6, "\x00\x00")[checksumAt:checksumAt+2])
 }
 
 func hostLearnsTheMTU(t *testing.T, newEngine Factory) {
