@@ -126,7 +126,7 @@ func (b bench) wantFailure(step *pb.StepResponse, cause pb.Cause) {
 
 func TestBadSettingsAreNamed(t *testing.T) {
 	for options, want := range map[string]string{
-		`{"identity_request": "permanen"}`:             `identity_request: "permanen" is not a choice; did you mean "permanent"?`,
+		`{"identity_request": "permanen"}`:              `identity_request: "permanen" is not a choice; did you mean "permanent"?`,
 		`{"fast_reauthentication": {"lifetime": "0s"}}`: "fast_reauthentication.lifetime: must be above zero",
 		`{"max_exchanges": 0}`:                          "max_exchanges: must be at least 1",
 		`{"pseudonym": false}`:                          `did you mean "pseudonyms"?`,
