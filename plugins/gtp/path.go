@@ -83,7 +83,8 @@ const (
 )
 
 // hear notes a sign of life, and loses the legs from before a restart
-// (TS 23.007 18). A fresh counter is one that answers our own echo.
+// (TS 23.007 18). A counter that went back is believed if it is fresh, that is,
+// it answers our own echo, or if no leg is at stake.
 func (t *table) hear(peer netip.Addr, counter gtpv2.Counter, fresh bool) news {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -96,7 +97,7 @@ func (t *table) hear(peer netip.Addr, counter gtpv2.Counter, fresh bool) news {
 	switch {
 	case !counter.Known || counter == before:
 		return noNews
-	case before.Known && !counter.After(before) && !fresh:
+	case before.Known && !counter.After(before) && !fresh && len(on.legs) > 0:
 		return doubtful
 	}
 	on.counter = counter

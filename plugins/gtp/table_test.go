@@ -75,6 +75,19 @@ func TestPathFailsOnlyAfterSilentRoundsInARow(t *testing.T) {
 	}
 }
 
+func TestLegsMadeAfterAnIdlePeerLostItsCounterStay(t *testing.T) {
+	legs, lower := newTable(), gtpv2.Counter{Value: 3, Known: true}
+	legs.hear(host(1), gtpv2.Counter{Value: 10, Known: true}, false)
+	legs.hear(host(1), lower, false)
+	l := legTo(host(1), 7)
+	l.peerCounter = legs.counterOf(host(1), gtpv2.Counter{})
+	legs.add(l, 0)
+	legs.hear(host(1), lower, true)
+	if _, found := legs.get(7); !found {
+		t.Error("the leg was taken for one from before the restart")
+	}
+}
+
 func TestTableKeepsNothingOfLegsThatHaveGone(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		legs := newTable()

@@ -41,9 +41,9 @@ func newClient(t *testing.T, l *labtest.Lab, node *labtest.Node) *client {
 func userPort(address netip.Addr) string { return netip.AddrPortFrom(address, gtpu.Port).String() }
 
 // request authenticates a device, and asks for a dual-stack connection to ims from behind a NAT.
-func (c *client) request(over *gtpv2.Interface, imsi string) *pb.ConnectRequest {
+func (c *client) request(over *gtpv2.Interface) *pb.ConnectRequest {
 	c.t.Helper()
-	device := lab.SIM(imsi)
+	device := lab.SIM(lab.IMSI)
 	if over == gtpv2.S2a {
 		device.Method = eap.TypeAKAPrime
 	}
@@ -115,7 +115,7 @@ func TestBothEndsOnS2aAndS2b(t *testing.T) {
 	r := newRig(t)
 	c := newClient(t, r.Lab, r.EPDG(puppetAccess))
 	for over, access := range accesses {
-		got := c.connect(c.request(over, lab.IMSI))
+		got := c.connect(c.request(over))
 		held, connection := only(t, r.pgw), got.Connection
 		same(t, "the connection at the PDN GW",
 			[]any{held.IMSI, held.MSISDN, held.APN, held.Access, held.IPv4, held.IPv6, held.ChargingID},
@@ -136,7 +136,7 @@ func TestClientHandsOverFromAndToLTE(t *testing.T) {
 	asked.IMSI, asked.APN = lab.IMSI, "ims"
 	sgw.create(asked)
 	for over := range accesses {
-		request, before := c.request(over, lab.IMSI), only(t, r.pgw)
+		request, before := c.request(over), only(t, r.pgw)
 		request.Handover, request.Addresses = true, &pb.Addresses{Ipv4: before.IPv4, Ipv6Prefix: before.IPv6}
 		wifi := c.connect(request)
 		held := only(t, c.Node)
@@ -163,15 +163,15 @@ func TestClientGivesEachOfASubscribersConnectionsItsOwnBearerId(t *testing.T) {
 		if i == 5 {
 			c.Kill("gtp")
 		}
-		connections = append(connections, c.connect(c.request(gtpv2.S2b, lab.IMSI)))
+		connections = append(connections, c.connect(c.request(gtpv2.S2b)))
 	}
 	same(t, "the number of connections at the PDN GW", len(r.pgw.Sessions()), 11)
-	_, err := c.puppet.Connect(labtest.Context(t), c.request(gtpv2.S2b, lab.IMSI))
+	_, err := c.puppet.Connect(labtest.Context(t), c.request(gtpv2.S2b))
 	same(t, "the cause for a twelfth", pb.CauseOf(err), pb.Cause_CAUSE_NO_RESOURCES)
 
 	c.detach(connections[3])
 	awaitConnections(t, r.pgw, 10)
-	connections[3] = c.connect(c.request(gtpv2.S2b, lab.IMSI))
+	connections[3] = c.connect(c.request(gtpv2.S2b))
 	for _, connection := range connections {
 		r.carries(c.tunnel(connection))
 	}
@@ -203,7 +203,7 @@ func TestOverIPv6(t *testing.T) {
 func (r *rig) servesItself() {
 	r.t.Helper()
 	c := newClient(r.t, r.Lab, r.pgw)
-	got := c.connect(c.request(gtpv2.S2b, lab.IMSI))
+	got := c.connect(c.request(gtpv2.S2b))
 	same(r.t, "the number of connections", len(r.pgw.Sessions()), 2)
 	r.pgw.Kill("gtp")
 	r.carries(c.tunnel(got))

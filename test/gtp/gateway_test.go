@@ -56,7 +56,7 @@ func (g *gateway) begin(ctx context.Context, request *pb.ConnectRequest) *bindin
 
 func (g *gateway) attaching(over *gtpv2.Interface) *binding {
 	g.t.Helper()
-	return g.begin(labtest.Context(g.t), g.client.request(over, lab.IMSI))
+	return g.begin(labtest.Context(g.t), g.client.request(over))
 }
 
 func (b *binding) acceptance() []byte {
@@ -188,7 +188,7 @@ plugins: {gtp: {tries: null}}
 
 func TestAnswerAfterTheDeadlineIsUndone(t *testing.T) {
 	g := newGateway(t)
-	request := g.client.request(gtpv2.S2a, lab.IMSI)
+	request := g.client.request(gtpv2.S2a)
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
 	defer cancel()
 	b := g.begin(ctx, request)

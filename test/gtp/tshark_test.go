@@ -96,7 +96,7 @@ func TestTsharkJudgesSessionMessages(t *testing.T) {
 		pco.dns.ipv4=192.0.2.53 pco.dns.ipv6=2001:db8::53 pco.pcscf.ipv4=192.0.2.60 pco.pcscf.ipv6=2001:db8::60 pco.ipv4_link_mtu_size=1380`, granted)
 
 	handOver := func(over *gtpv2.Interface) *pb.ConnectResponse {
-		request, held := c.request(over, lab.IMSI), only(t, r.pgw)
+		request, held := c.request(over), only(t, r.pgw)
 		request.Handover, request.Addresses = true, &pb.Addresses{Ipv4: held.IPv4, Ipv6Prefix: held.IPv6}
 		return c.connect(request)
 	}
