@@ -21,11 +21,12 @@ import (
 
 // node wires a gateway's parts together.
 type node struct {
-	config  Config
-	file    *config.File
-	log     *slog.Logger
-	rules   *rules.Set
-	plugins *host.Host
+	config    Config
+	file      *config.File
+	log       *slog.Logger
+	logOutput *logBuffer
+	rules     *rules.Set
+	plugins   *host.Host
 
 	// Set by start.
 	store    *store.Store
@@ -44,7 +45,8 @@ func prepare(ctx context.Context, c Config) (*node, error) {
 	if file == nil {
 		return nil, fileErr
 	}
-	n := &node{config: c, file: file, log: newLog(c, file)}
+	n := &node{config: c, file: file, logOutput: &logBuffer{to: c.Log}}
+	n.log = newLog(n.logOutput, file.Log)
 	var rulesErr error
 	n.rules, rulesErr = rules.Compile(file, n.log)
 	specs, specsErr := pluginSpecs(file, c.BuiltIn)
@@ -61,14 +63,6 @@ func prepare(ctx context.Context, c Config) (*node, error) {
 		return nil, file.Locate(err)
 	}
 	return n, nil
-}
-
-func newLog(c Config, file *config.File) *slog.Logger {
-	options := &slog.HandlerOptions{Level: file.Log.Level}
-	if file.Log.Format == "json" {
-		return slog.New(slog.NewJSONHandler(c.Log, options))
-	}
-	return slog.New(slog.NewTextHandler(c.Log, options))
 }
 
 func (n *node) start(ctx context.Context) error {
@@ -138,6 +132,7 @@ func (n *node) close() {
 	for _, stop := range slices.Backward(n.closers) {
 		stop()
 	}
+	n.logOutput.flush()
 }
 
 func (n *node) Connections(ctx context.Context, after string) (session.Page, error) {

@@ -8,6 +8,7 @@ package wire
 import (
 	"context"
 	"errors"
+	"runtime"
 	"sync"
 	"time"
 
@@ -166,6 +167,8 @@ func (c *Conn) write() {
 		case <-c.closed:
 			return
 		}
+		// Whoever else is ready to run may be about to send too, and one write costs about as much as many.
+		runtime.Gosched()
 		for size := len(batch.Frames[0].GetBody()); size < batchBytes && len(c.outgoing) > 0 && len(batch.Frames) < queueLength; {
 			frame := <-c.outgoing
 			batch.Frames = append(batch.Frames, frame)

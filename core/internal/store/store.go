@@ -21,7 +21,10 @@ const (
 )
 
 // Store is safe for concurrent use until Close.
-type Store struct{ db *pebble.DB }
+type Store struct {
+	db     *pebble.DB
+	groups groups
+}
 
 // Entry is a key and its value. An empty value deletes the key.
 type Entry struct {
@@ -45,7 +48,7 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening %s: %w", dir, err)
 	}
-	s := &Store{db}
+	s := &Store{db: db}
 	if err := s.checkFormat(); err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", dir, err), s.Close())
 	}
@@ -71,25 +74,6 @@ func (s *Store) checkFormat() error {
 		return fmt.Errorf("the store has format %q, and this version reads only %s; run a newer gateway", stored, want)
 	}
 	return nil
-}
-
-// Commit writes all entries or none, and returns once they are on disk.
-// Commits that overlap in time share one flush.
-func (s *Store) Commit(entries ...Entry) error {
-	batch := s.db.NewBatch()
-	defer batch.Close()
-	for _, entry := range entries {
-		var err error
-		if len(entry.Value) == 0 {
-			err = batch.Delete([]byte(entry.Key), nil)
-		} else {
-			err = batch.Set([]byte(entry.Key), entry.Value, nil)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return batch.Commit(pebble.Sync)
 }
 
 // Get gives a key's value, or nil.

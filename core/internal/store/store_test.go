@@ -4,7 +4,9 @@ import (
 	"log/slog"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -51,4 +53,23 @@ func TestAnotherFormatIsRefused(t *testing.T) {
 	if _, err := Open(dir, quiet); err == nil || !strings.Contains(err.Error(), `has format "99"`) {
 		t.Errorf("got %v", err)
 	}
+}
+
+func TestEachOfManyCommitsAtOnceIsReadableWhenItReturns(t *testing.T) {
+	s, err := Open("", quiet)
+	must(t, err)
+	var callers sync.WaitGroup
+	for caller := range 50 {
+		callers.Go(func() {
+			for round := range 10 {
+				key, value := strconv.Itoa(caller), strconv.Itoa(round)
+				commitErr := s.Commit(Entry{key, []byte(value)})
+				if got, err := s.Get(key); string(got) != value || commitErr != nil {
+					t.Errorf("caller %d read %q after writing %s: %v, %v", caller, got, value, commitErr, err)
+				}
+			}
+		})
+	}
+	callers.Wait()
+	must(t, s.Close())
 }
