@@ -4,7 +4,10 @@
 // given a bearer and a leg, and is policed, counted, marked and encapsulated.
 package userplane
 
-import "net/netip"
+import (
+	"net/netip"
+	"time"
+)
 
 // Engine forwards packets. Its methods are safe for concurrent use.
 type Engine interface {
@@ -70,7 +73,19 @@ type Route struct {
 	// confirmed. Packets that carry it in an encapsulation without keys are
 	// held as downlink, and checked once the route is complete.
 	Expected uint32
+	// Meter, if set, takes the place of the engine's own buckets. It lets an
+	// engine that wraps another hold both to one rate.
+	Meter Meter
 }
+
+// Meter polices a route. It is asked once about each packet that has a way
+// out, on the packet path, and no more once its route has been replaced.
+type Meter interface {
+	Admit(bearer uint32, downlink bool, arrived time.Time, size int) bool
+}
+
+// RateBurst is how far ahead of its rate a flow may get.
+const RateBurst = 200 * time.Millisecond
 
 // The bounds of the downlink buffer. The sizes include some overhead for each packet.
 const (

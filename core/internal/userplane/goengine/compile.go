@@ -21,7 +21,7 @@ func (e *engine) compile(model *userplane.Route, old *plan) (plan, error) {
 	p := plan{
 		ipv4: model.IPv4, ipv6: model.IPv6.Masked(), anchored: model.Anchored, expected: model.Expected,
 		ambr: policers(model.AMBR), bearers: make([]bearer, len(bearers)), classifier: newClassifier(bearers),
-		toldMTU: uint16(model.MTU), pathMTU: linkMTU,
+		toldMTU: uint16(model.MTU), pathMTU: linkMTU, meter: model.Meter,
 	}
 	if model.MTU >= smallestMTU {
 		p.pathMTU = min(p.pathMTU, p.toldMTU)

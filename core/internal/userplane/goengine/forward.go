@@ -45,7 +45,7 @@ func (w *worker) forward(r *route, d direction, f *frame, packet *ippacket.Packe
 	if !ok {
 		return
 	}
-	if !r.police(b, d, arrived, len(packet.Bytes)) {
+	if !w.admits(r, b, d, arrived, len(packet.Bytes)) {
 		w.count(droppedRate)
 		return
 	}

@@ -6,8 +6,7 @@ import (
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 )
 
-// rateBurst is how far ahead of its rate a flow may get.
-const rateBurst = 200 * time.Millisecond
+const rateBurst = userplane.RateBurst
 
 // bucket is a token bucket in one word: the time at which all that it has let through is paid for.
 type bucket struct{ paidAt time.Duration }
@@ -46,6 +45,14 @@ func (p *policer) chargeBytes(now time.Duration, size int) {
 	if p.rate != 0 {
 		p.charge(now, time.Duration(uint64(size)*8*uint64(time.Second)/p.rate))
 	}
+}
+
+// admits polices a packet, with the route's meter if it has one.
+func (w *worker) admits(r *route, b *bearer, d direction, arrived time.Duration, size int) bool {
+	if r.meter != nil {
+		return r.meter.Admit(b.id, d == downlink, w.engine.started.Add(arrived), size)
+	}
+	return r.police(b, d, arrived, size)
 }
 
 // police reports whether a packet keeps to its bearer's MBR and to the AMBR. A dropped packet costs neither.

@@ -34,6 +34,8 @@ type plan struct {
 	ipv4 netip.Addr
 	ipv6 netip.Prefix
 	ambr [2]policer
+	// meter, if not nil, polices in place of ambr and the bearers' mbr.
+	meter userplane.Meter
 	// bearers is sorted by id.
 	bearers []bearer
 	tunnels []tunnel
