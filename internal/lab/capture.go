@@ -30,6 +30,9 @@ type sighting struct{ node, index int }
 
 // tap gives one node its way in.
 func (c *Capture) tap() func(core.Datagram) {
+	if c == nil {
+		return nil
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.nodes++

@@ -38,7 +38,7 @@ const IKEPort = 10500
 // Lab is a folder and a /24 of the loopback network that no other lab has.
 type Lab struct {
 	Dir string
-	// Capture holds what the nodes sent and received.
+	// Capture holds what the nodes sent and received. Set it to nil before Start to spare them that work.
 	Capture *Capture
 
 	network [3]byte

@@ -22,7 +22,7 @@ import (
 )
 
 // Patience is how long a test waits for something that should happen at once, on a busy machine.
-const Patience = 30 * time.Second
+const Patience = outside.Patience
 
 var builtIn []sdk.Definition
 
@@ -111,11 +111,7 @@ func Context(t testing.TB) context.Context {
 // Eventually waits for a condition.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("waited %s in vain for: %s", Patience, what)
-		}
-	}
+	outside.Await(t, what, holds)
 }
 
 // Inbox collects packets.

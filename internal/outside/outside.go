@@ -6,11 +6,34 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"testing"
+	"time"
 )
 
+// T is the part of testing.TB that is needed here, so that a benchmark program can stand in for a test.
+type T interface {
+	Helper()
+	Cleanup(func())
+	TempDir() string
+	Fatal(...any)
+	Fatalf(string, ...any)
+	Skipf(string, ...any)
+}
+
+// Patience is how long another program is given for what should happen at once, on a busy machine.
+const Patience = 30 * time.Second
+
+// Await waits for a condition.
+func Await(t T, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("waited %s in vain for: %s", Patience, what)
+		}
+	}
+}
+
 // Unavailable skips a test, or fails it where ANCHORGATE_INTEROP=require says that nothing may be missing.
-func Unavailable(t testing.TB, format string, arguments ...any) {
+func Unavailable(t T, format string, arguments ...any) {
 	t.Helper()
 	if os.Getenv("ANCHORGATE_INTEROP") == "require" {
 		t.Fatalf(format, arguments...)
@@ -19,7 +42,7 @@ func Unavailable(t testing.TB, format string, arguments ...any) {
 }
 
 // Needs asks for programs, by name or by absolute path.
-func Needs(t testing.TB, programs ...string) {
+func Needs(t T, programs ...string) {
 	t.Helper()
 	for _, program := range programs {
 		if _, err := exec.LookPath(program); err != nil {
@@ -29,7 +52,7 @@ func Needs(t testing.TB, programs ...string) {
 }
 
 // NeedsRoot asks for the privileges to make network namespaces and devices.
-func NeedsRoot(t testing.TB) {
+func NeedsRoot(t T) {
 	t.Helper()
 	if os.Geteuid() != 0 {
 		Unavailable(t, "needs root, to make network namespaces")
@@ -37,7 +60,7 @@ func NeedsRoot(t testing.TB) {
 }
 
 // Capture gives the path of a file in the folder that ANCHORGATE_CAPTURES names. Without it the test is skipped.
-func Capture(t testing.TB, name string) string {
+func Capture(t T, name string) string {
 	t.Helper()
 	dir := os.Getenv("ANCHORGATE_CAPTURES")
 	if dir == "" {

@@ -10,7 +10,6 @@ import (
 	"runtime"
 	"strings"
 	"syscall"
-	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -23,13 +22,13 @@ const commandTime = time.Minute
 
 // Space is a network namespace, held by one thread that lives in it until the test ends.
 type Space struct {
-	t      testing.TB
+	t      outside.T
 	thread int
 	work   chan func()
 }
 
 // New makes a namespace whose loopback device is up. Without the privilege it skips the test.
-func New(t testing.TB) *Space {
+func New(t outside.T) *Space {
 	t.Helper()
 	outside.NeedsRoot(t)
 	outside.Needs(t, "ip")

@@ -131,6 +131,16 @@ func (s *Session) Activate(ctx context.Context) error {
 	return s.ask(ctx, gtpv2.ModifyBearerRequest, gtpv2.Indication.Append(nil, gtpv2.Flags{Handover: true}))
 }
 
+// Modify sends a Modify Bearer that names the same tunnel again, as after a tracking area update.
+func (s *Session) Modify(ctx context.Context) error {
+	user := gtpv2.NewFTEID(gtpv2.S5.AccessUser, s.teid, s.sgw.address)
+	bearer := gtpv2.TunnelEndpoint.At(1).Append(gtpv2.EBI.Append(nil, s.ebi), user)
+	return s.ask(ctx, gtpv2.ModifyBearerRequest, gtpv2.BearerContext.Append(gtpv2.RATType.Append(nil, gtpv2.EUTRAN), bearer))
+}
+
+// TEIDs are the gateway's and the simulator's ends of the user-plane tunnel.
+func (s *Session) TEIDs() (uplink, downlink uint32) { return s.uplinkTEID, s.teid }
+
 // Detach sends Delete Session. The session ends whatever the answer.
 func (s *Session) Detach(ctx context.Context) error {
 	defer s.sgw.end(s, 0)

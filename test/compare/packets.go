@@ -1,0 +1,189 @@
+package main
+
+import (
+	"bytes"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/anchorgate/anchorgate/internal/outside"
+	"github.com/anchorgate/anchorgate/internal/outside/netspace"
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
+	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
+)
+
+const (
+	sinkPort = 5004
+	batch    = 64
+)
+
+// sender puts ready-made frames straight on a link, so that it costs as little as a program can.
+type sender struct {
+	*trial
+	space  *netspace.Space
+	socket int
+	frames []mmsghdr
+	next   int
+}
+
+// mmsghdr is an element of sendmmsg(2).
+type mmsghdr struct {
+	header unix.Msghdr
+	_      uint32
+}
+
+func (t *trial) newSender(from, to *netspace.Space, link string, packets [][]byte) *sender {
+	device := func(in *netspace.Space) (d *net.Interface) {
+		in.Do(func() (err error) { d, err = net.InterfaceByName(link); return err })
+		return d
+	}
+	near, far := device(from), device(to)
+	s := &sender{trial: t, space: from, frames: make([]mmsghdr, len(packets))}
+	from.Do(func() (err error) {
+		s.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+		return err
+	})
+	t.Cleanup(func() { _ = unix.Close(s.socket) })
+	t.must(unix.Bind(s.socket, &unix.SockaddrLinklayer{Ifindex: near.Index}))
+	t.must(unix.SetsockoptInt(s.socket, unix.SOL_PACKET, unix.PACKET_QDISC_BYPASS, 1))
+	for i, packet := range packets {
+		frame := slices.Concat(far.HardwareAddr, near.HardwareAddr, []byte{unix.ETH_P_IP >> 8, 0}, packet)
+		content := &unix.Iovec{Base: &frame[0]}
+		content.SetLen(len(frame))
+		s.frames[i].header = unix.Msghdr{Iov: content, Iovlen: 1}
+	}
+	return s
+}
+
+// send sends up to limit frames, from where it last stopped.
+func (s *sender) send(limit int) (int, error) {
+	frames := s.frames[s.next:min(s.next+limit, len(s.frames))]
+	n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(s.socket), uintptr(unsafe.Pointer(&frames[0])), uintptr(len(frames)), 0, 0, 0)
+	switch errno {
+	case 0:
+		s.next = (s.next + int(n)) % len(s.frames)
+		return int(n), nil
+	case unix.ENOBUFS, unix.EINTR:
+		return 0, nil
+	default:
+		return 0, os.NewSyscallError("sendmmsg", errno)
+	}
+}
+
+// flood sends as fast as one thread can. Over veth, that thread also does all the work that the kernel does for a packet.
+func (s *sender) flood(d time.Duration) (burst delivery) {
+	threadTime := func() time.Duration {
+		var now unix.Timespec
+		_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now) // the clock exists
+		return time.Duration(now.Nano())
+	}
+	s.must(s.space.Try(func() error {
+		start, cpu := time.Now(), threadTime()
+		for ; burst.elapsed < d; burst.elapsed = time.Since(start) {
+			n, err := s.send(batch)
+			if err != nil {
+				return err
+			}
+			burst.sent += n
+		}
+		burst.cpu = threadTime() - cpu
+		return nil
+	}))
+	return burst
+}
+
+// sink is a UDP socket. While it is timed, a filter discards each datagram after the kernel
+// has checked its checksums, because a reader would be slower than what is measured.
+type sink struct {
+	*trial
+	space *netspace.Space
+	conn  *net.UDPConn
+}
+
+func (t *trial) newSink(in *netspace.Space, port uint16) *sink {
+	s := &sink{trial: t, space: in, conn: in.ListenUDP(netip.AddrPortFrom(netip.IPv4Unspecified(), port))}
+	t.must(s.conn.SetReadBuffer(4 << 20))
+	return s
+}
+
+func (s *sink) keep(bytes uint32) {
+	program := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: bytes}}
+	raw, err := s.conn.SyscallConn()
+	s.must(err)
+	s.must(raw.Control(func(fd uintptr) {
+		err = unix.SetsockoptSockFprog(int(fd), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &program)
+	}))
+	s.must(err)
+}
+
+// verify sends each frame by itself, and reads it.
+func (s *sink) verify(from *sender, expected [][]byte, tunnelled bool) {
+	buffer := make([]byte, 2048)
+	s.keep(uint32(len(buffer)))
+	for i, want := range expected {
+		_, err := from.send(1)
+		s.must(err)
+		s.must(s.conn.SetReadDeadline(time.Now().Add(outside.Patience)))
+		got, err := s.read(buffer, tunnelled)
+		if err != nil || !bytes.Equal(got, want) {
+			s.Fatalf("the packet of connection %d arrived as %.40x instead of %.40x (%v)", i, got, want, err)
+		}
+	}
+	s.keep(0)
+}
+
+// read gives the next payload. One from a tunnel keeps its GTP-U header.
+func (s *sink) read(buffer []byte, tunnelled bool) ([]byte, error) {
+	for {
+		n, err := s.conn.Read(buffer)
+		if err != nil || !tunnelled {
+			return buffer[:n], err
+		}
+		message, err := gtpu.Parse(buffer[:n])
+		if err != nil {
+			return nil, err
+		}
+		if len(message.Payload) > 0 && message.Payload[0]>>4 == 6 {
+			continue // a router advertisement
+		}
+		inner, err := ippacket.ParseDatagram(message.Payload)
+		return gtpu.GPDU(message.TEID, inner.Payload), err
+	}
+}
+
+// count is how many sound datagrams the filter has discarded: the namespace's UDP errors, less those of other kinds.
+func (s *sink) count() int {
+	var table []byte
+	s.space.Do(func() (err error) { table, err = os.ReadFile("/proc/thread-self/net/snmp"); return err })
+	var lines [][]string
+	for line := range strings.Lines(string(table)) {
+		if strings.HasPrefix(line, "Udp:") {
+			lines = append(lines, strings.Fields(line))
+		}
+	}
+	counter := func(name string) int {
+		value, err := strconv.Atoi(lines[1][slices.Index(lines[0], name)])
+		s.must(err)
+		return value
+	}
+	return counter("InErrors") - counter("InCsumErrors")
+}
+
+// settled waits for the queues on the way to empty, and gives the count.
+func (s *sink) settled() int {
+	for last, deadline := s.count(), time.Now().Add(time.Second); ; {
+		time.Sleep(time.Millisecond)
+		now := s.count()
+		if now == last || time.Now().After(deadline) {
+			return now
+		}
+		last = now
+	}
+}
