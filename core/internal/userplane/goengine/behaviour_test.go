@@ -17,4 +17,6 @@ func TestNoAllocationPerPacket(t *testing.T) { enginetest.NoAllocation(t, goengi
 
 func BenchmarkForwarding(b *testing.B) { enginetest.Benchmark(b, goengine.New) }
 
+func TestGRE(t *testing.T) { enginetest.RunGRE(t, goengine.New) }
+
 func TestBehaviourWithKernel(t *testing.T) { enginetest.RunWithKernel(t, goengine.New) }
