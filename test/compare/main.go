@@ -31,9 +31,13 @@ type row struct {
 var rows = []row{
 	{"forward", forwarding},
 	{"gtp-tcp", tcpThroughGTP},
+	{"esp-tcp", tcpThroughESP},
+	{"swu", attachOverWiFi},
 	{"create", createSession},
 	{"memory", memory},
 	{"scale", scale},
+	{"handover", handover},
+	{"overload", overload},
 }
 
 type options struct {

@@ -135,3 +135,11 @@ func (t *trial) attach(phones []phone.Phone, access phone.Access) load.Result {
 	t.mustAll("attaching", result)
 	return result
 }
+
+// detach is for cleaning up, so it goes on after an interrupt and minds no failure.
+func detach(phones []phone.Phone) {
+	attached := phone.Attached(phones)
+	load.Run(context.Background(), load.Plan{Count: len(attached), InFlight: attachesInFlight}, func(ctx context.Context, i int) error {
+		return attached[i].Detach(ctx)
+	})
+}

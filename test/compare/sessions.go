@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 
 	"github.com/anchorgate/anchorgate/internal/sim/load"
@@ -59,13 +58,7 @@ func (t *trial) targetCost(count int) float64 {
 	t.must(err)
 	network := &phone.Network{Radio: radio, PGW: t.target, APN: apn, IPv4: true, IPv6: true}
 	phones := network.Phones(count, phone.LabCard)
-	t.Cleanup(func() {
-		attached := phone.Attached(phones)
-		load.Run(context.Background(), load.Plan{Count: len(attached), InFlight: attachesInFlight}, func(ctx context.Context, i int) error {
-			return attached[i].Detach(ctx)
-		})
-		_ = radio.Close()
-	})
+	t.Cleanup(func() { detach(phones); _ = radio.Close() })
 	each, _ := t.warmAttachCost(processes, phones, phone.LTE)
 	return each
 }

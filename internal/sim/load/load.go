@@ -37,6 +37,8 @@ type Result struct {
 	// Failures counts the rest, by the text of their errors.
 	Failures map[string]int `json:"failures"`
 	Seconds  float64        `json:"seconds"`
+	// Offering is how long it took to start them all.
+	Offering time.Duration `json:"-"`
 	// PerSecond and Latency are of those that succeeded.
 	PerSecond float64 `json:"per_second"`
 	Latency   Latency `json:"latency_ms"`
@@ -86,9 +88,10 @@ func Run(ctx context.Context, plan Plan, procedure func(ctx context.Context, i i
 		case <-ctx.Done():
 		}
 	}
+	offering := time.Since(start)
 	close(numbers)
 	workers.Wait()
-	return s.result(time.Since(start))
+	return s.result(offering, time.Since(start))
 }
 
 // pace yields the numbers below count, each at its time, until the context ends. It catches up after a delay.
@@ -143,9 +146,9 @@ func (s *score) add(started time.Time, err error) (silent bool) {
 	return s.lastAnswer.Before(started)
 }
 
-func (s *score) result(elapsed time.Duration) Result {
+func (s *score) result(offering, elapsed time.Duration) Result {
 	return Result{
-		Started: s.ended, Succeeded: s.successes.total, Failures: s.failures,
+		Started: s.ended, Succeeded: s.successes.total, Failures: s.failures, Offering: offering,
 		Seconds: elapsed.Seconds(), PerSecond: float64(s.successes.total) / max(elapsed, 1).Seconds(), Latency: s.successes.latency(),
 	}
 }

@@ -160,6 +160,14 @@ func (l *leg) awaitRelease(ctx context.Context) error {
 	}
 }
 
+// Modify sends Modify Bearer for a connection on LTE.
+func (p *Phone) Modify(ctx context.Context) error {
+	if session := p.Session(); session != nil {
+		return cause(session.Modify(ctx))
+	}
+	return ErrDetached
+}
+
 // Detach ends the connection, whatever the gateway answers.
 func (p *Phone) Detach(ctx context.Context) error {
 	old := p.leg.Swap(nil)
