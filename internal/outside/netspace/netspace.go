@@ -125,7 +125,7 @@ func Link(name string, a, b End) {
 	for _, end := range []End{a, b} {
 		end.In.awaitCarrier(name)
 		for _, address := range end.Addresses {
-			end.In.IP("address add " + address + " dev " + name)
+			end.In.IP("address add " + address + " dev " + name + " nodad") // Or IPv6 is briefly tentative.
 		}
 	}
 }
