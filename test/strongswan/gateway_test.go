@@ -3,6 +3,7 @@ package strongswan
 import (
 	"context"
 	"encoding/json"
+	"maps"
 	"net"
 	"net/http"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/anchorgate/anchorgate/core"
 	"github.com/anchorgate/anchorgate/internal/labtest"
 	"github.com/anchorgate/anchorgate/internal/outside/netspace"
 )
@@ -109,6 +111,18 @@ func (g *gateway) session() session {
 	var all []session
 	labtest.Eventually(g.network.t, "one connection at "+g.config, func() bool { all = g.sessions(); return len(all) == 1 })
 	return all[0]
+}
+
+// counters gives those that are not zero.
+func (g *gateway) counters() map[string]uint64 {
+	t := g.network.t
+	t.Helper()
+	client, err := core.NewClient(g.config)
+	labtest.Must(t, err)
+	all, err := client.Counters(labtest.Context(t))
+	labtest.Must(t, err)
+	maps.DeleteFunc(all, func(_ string, n uint64) bool { return n == 0 })
+	return all
 }
 
 // killPlugin sends a plugin SIGKILL, and waits until another has taken its place.

@@ -3,6 +3,7 @@ package strongswan
 import (
 	"encoding/binary"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"sync"
@@ -21,6 +22,8 @@ const (
 // stream is numbered datagrams in one direction, like a voice call's.
 type stream struct {
 	network *network
+	// tag tells its packets from the last ones of an earlier stream.
+	tag uint32
 
 	mu      sync.Mutex
 	sent    int
@@ -29,7 +32,9 @@ type stream struct {
 	stopped bool
 }
 
-func (n *network) newStream() *stream { return &stream{network: n, arrived: map[int]int{}} }
+func (n *network) newStream() *stream {
+	return &stream{network: n, tag: rand.Uint32(), arrived: map[int]int{}}
+}
 
 // run sends until the stream is stopped or the socket closed.
 func (s *stream) run(conn *net.UDPConn, to netip.Addr) {
@@ -41,6 +46,7 @@ func (s *stream) run(conn *net.UDPConn, to netip.Addr) {
 		}
 		s.sent++
 		payload := binary.BigEndian.AppendUint32(make([]byte, 0, 160), uint32(s.sent))
+		payload = binary.BigEndian.AppendUint32(payload, s.tag)
 		s.mu.Unlock()
 		if _, err := conn.WriteToUDPAddrPort(payload[:160], netip.AddrPortFrom(to, streamPort)); errors.Is(err, net.ErrClosed) {
 			return
@@ -59,6 +65,9 @@ func (s *stream) listen(conn *net.UDPConn) {
 }
 
 func (s *stream) note(payload []byte) {
+	if binary.BigEndian.Uint32(payload[4:]) != s.tag {
+		return
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	number := int(binary.BigEndian.Uint32(payload))
@@ -113,6 +122,6 @@ func (p *phone) duringCall(action func()) {
 	down.awaitFlow()
 	action()
 	if lostUp, lostDown := up.stop(), down.stop(); len(lostUp)+len(lostDown) > 0 {
-		p.t.Errorf("lost uplink packets %v and downlink packets %v", lostUp, lostDown)
+		p.t.Errorf("lost uplink packets %v and downlink packets %v\nePDG: %v\nPDN GW: %v", lostUp, lostDown, p.epdg.counters(), p.pgw.counters())
 	}
 }

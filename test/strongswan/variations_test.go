@@ -4,6 +4,7 @@ import (
 	"crypto"
 	"regexp"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/anchorgate/anchorgate/internal/lab"
@@ -178,10 +179,16 @@ func TestRekeysCollide(t *testing.T) {
 			p.attach(offer{})
 			first := n.pgw.session()
 			p.duringCall(func() {
-				p.mark()
-				p.expectLog(`using receive delay`)
-				p.swanctl("--rekey", "--"+c.phone, targets[c.phone])
-				p.expectLog(`parsed CREATE_CHILD_SA response`)
+				// On a busy machine the gateway's rekey may end first, and charon then forgets its own.
+				labtest.Eventually(t, "charon to start a rekey", func() bool {
+					p.mark()
+					p.expectLog(`using receive delay`)
+					_, _ = p.try("--rekey", "--"+c.phone, targets[c.phone])
+					p.expectLog(`generating CREATE_CHILD_SA`)
+					return strings.Contains(p.log(), "generating CREATE_CHILD_SA request")
+				})
+				// If the gateway wins, its DELETE overtakes the answer that charon sits on.
+				p.expectLog(`parsed CREATE_CHILD_SA response|received DELETE for IKE_SA`)
 				// The two ends are still in step if the gateway's next rekey works.
 				p.mark()
 				p.expectLog(`(?s)generating CREATE_CHILD_SA response \d+ \[ SA .*parsed INFORMATIONAL request \d+ \[ D \]`)
