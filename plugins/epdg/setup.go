@@ -44,7 +44,7 @@ func (g *gateway) Configure(config sdk.Config) error {
 }
 
 // Reload reads the certificate and the key again. Tunnels are not disturbed.
-func (g *gateway) Reload(context.Context) error {
+func (g *gateway) Reload(context.Context, *pb.Node) error {
 	if err := g.loadCredentials(); err != nil {
 		return err
 	}

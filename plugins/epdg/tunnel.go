@@ -139,8 +139,8 @@ func (t *tunnel) deadline() time.Time {
 
 func (t *tunnel) forget() {
 	t.gone = true
-	t.keepSPIs(nil)
 	t.closeOpening()
+	t.keepSPIs(nil)
 	if t.timer != nil {
 		t.timer.Stop()
 	}

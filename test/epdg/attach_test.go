@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 
@@ -44,8 +43,8 @@ func TestIDiHoldsTheNAIAndIDrTheAPN(t *testing.T) {
 	r.judge(func(t *testing.T, tshark *outside.Tshark) {
 		asked := tshark.Fields("isakmp.exchangetype == 35 && isakmp.messageid == 1 && isakmp.flag_r == 0",
 			"isakmp.id.data.user_fqdn", "isakmp.id.data.fqdn")
-		equal(t, "IDi", slices.Compact(column(asked, "isakmp.id.data.user_fqdn")), []string{"0" + lab.IMSI + "@" + lab.Realm})
-		equal(t, "IDr asked", slices.Compact(column(asked, "isakmp.id.data.fqdn")), []string{"ims", ""})
+		equal(t, "IDi", column(asked, "isakmp.id.data.user_fqdn"), []string{"0" + lab.IMSI + "@" + lab.Realm})
+		equal(t, "IDr asked", column(asked, "isakmp.id.data.fqdn"), []string{"ims", ""})
 		fields := []string{
 			"isakmp.id.data.fqdn", "isakmp.cfg.attr.internal_ip4_address", "isakmp.cfg.attr.internal_ip6_address",
 			"isakmp.cfg.attr.internal_ip6_address.prefix", "isakmp.cfg.attr.internal_ip4_dns", "isakmp.cfg.attr.p_cscf_ip6_address",
@@ -120,8 +119,8 @@ func TestDNSAndPCSCFComeFromThePGW(t *testing.T) {
 
 	r.judge(func(t *testing.T, tshark *outside.Tshark) {
 		rows := tshark.Fields("gtpv2.message_type in {32, 33} || isakmp.cfg.type == 2", "gtpv2.message_type", "isakmp.cfg.attr.internal_ip4_dns")
-		equal(t, "Create Session before the last response", slices.Compact(column(rows, "gtpv2.message_type"))[:3], []string{"32", "33", ""})
-		equal(t, "DNS", rows[len(rows)-1]["isakmp.cfg.attr.internal_ip4_dns"], "198.51.100.1,198.51.100.2")
+		equal(t, "Create Session before the last response", column(rows, "gtpv2.message_type"), []string{"32", "33", ""})
+		equal(t, "DNS", column(rows, "isakmp.cfg.attr.internal_ip4_dns"), []string{"", "198.51.100.1,198.51.100.2"})
 	})
 }
 
@@ -168,13 +167,14 @@ func TestDeviceIdentityReachesThePGW(t *testing.T) {
 	r := newRig(t, "ask_imei: true")
 	r.attach(func(c *swu.Config) { c.IMEI = "490154203237518" })
 	r.attach(editing(isLastAuth, func(m *ike.Message) { m.AddDeviceIdentity("4901542032375104") }))
-	r.attach(editing(isFirstAuth, func(m *ike.Message) { m.Add(ike.DeviceIdentity, 0, 9, 1, 0xab) }))
+	r.attach(editing(isFirstAuth, func(m *ike.Message) { m.Add(ike.DeviceIdentity, 0, 2, 1, 0xab) }))
 
 	r.judge(func(t *testing.T, tshark *outside.Tshark) {
 		const imei, imeisv = "isakmp.notify.priv.3gpp.device_identity_imei", "isakmp.notify.priv.3gpp.device_identity_imeisv"
 		rows := tshark.Fields("gtpv2.message_type == 32 || isakmp.notify.priv.3gpp.device_identity_len == 9", "gtpv2.mei", imei, imeisv)
-		equal(t, "the identities", []string{rows[0][imei], rows[1]["gtpv2.mei"], rows[2][imeisv], rows[3]["gtpv2.mei"], rows[len(rows)-1]["gtpv2.mei"]},
-			[]string{"490154203237518", "490154203237518", "4901542032375104", "4901542032375104", ""})
+		equal(t, "IMEI on SWu", column(rows, imei), []string{"490154203237518", ""})
+		equal(t, "IMEISV on SWu", column(rows, imeisv), []string{"", "4901542032375104"})
+		equal(t, "both on S2b", column(rows, "gtpv2.mei"), []string{"", "490154203237518", "4901542032375104"})
 	})
 }
 

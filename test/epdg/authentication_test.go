@@ -80,7 +80,7 @@ func TestEachKindOfCertificate(t *testing.T) {
 		labtest.Must(t, err)
 		labtest.Must(t, r.epdg.Reload(labtest.Context(t)))
 		r.attach(without(ike.SignatureHashAlgorithms))
-		r.attach()
+		equal(t, "the method with RFC 7427", r.attach().heard(isFirstAuth)[0].Auth.Method, ike.MethodSignature)
 	}
 	r.carries(first)
 
@@ -92,7 +92,7 @@ func TestEachKindOfCertificate(t *testing.T) {
 
 	r.judge(func(t *testing.T, tshark *outside.Tshark) {
 		methods := column(tshark.Fields("isakmp.cert.encoding == 4", "isakmp.auth.method"), "isakmp.auth.method")
-		equal(t, "the methods", slices.Compact(methods), []string{"14", "1", "14", "9", "14", "10", "14", "11", "14"})
+		equal(t, "the methods", methods, []string{"14", "1", "9", "10", "11"})
 	})
 }
 

@@ -2,7 +2,6 @@ package epdg_test
 
 import (
 	"net/netip"
-	"slices"
 	"testing"
 
 	"github.com/anchorgate/anchorgate/internal/lab"
@@ -51,7 +50,7 @@ plugins: {gtp: {listen: NET.110}}`)
 			"ip.dst": r.Address(lab.PGW).String(), "gtpv2.hi": "1", "gtpv2.pdn_addr_and_prefix.ipv4": lte.IPv4.String(),
 		})
 		rows = tshark.Fields(r.fromGateway()+" && (esp || isakmp.cfg.type == 2)", "isakmp.cfg.type")
-		equal(t, "the last response before any ESP", slices.Compact(column(rows, "isakmp.cfg.type"))[:2], []string{"2", ""})
+		equal(t, "the last response before any ESP", column(rows, "isakmp.cfg.type"), []string{"2", ""})
 	}, "24.302/7.2.2")
 }
 

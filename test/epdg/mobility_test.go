@@ -2,7 +2,6 @@ package epdg_test
 
 import (
 	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 
@@ -29,7 +28,7 @@ func (r *rig) espGoesTo(p *phone) netip.AddrPort {
 	before := len(destinations())
 	labtest.Must(r.t, pass(datagram(p.IPv4, false), r.network.Send, p.downlink))
 	labtest.Eventually(r.t, "the packet in the capture", func() bool { return len(destinations()) > before })
-	return slices.Clone(destinations())[len(destinations())-1]
+	return destinations()[len(destinations())-1]
 }
 
 func (r *rig) awaitESPAt(p *phone) {
@@ -57,8 +56,8 @@ func TestMOBIKEMovesTheTunnelAndKeepsTheConnection(t *testing.T) {
 
 	r.judge(func(t *testing.T, tshark *outside.Tshark) {
 		rows := tshark.Fields("gtp.message == 255 && ip.dst == "+r.Address(lab.PGW).String()+" || gtpv2.message_type in {32, 36}", "gtp.teid", "gtpv2.message_type")
-		equal(t, "one Create Session, and nothing deleted", slices.Compact(column(rows, "gtpv2.message_type")), []string{"32", ""})
-		equal(t, "S2b tunnels used", len(slices.Compact(column(rows, "gtp.teid"))), 2)
+		equal(t, "one Create Session, and nothing deleted", column(rows, "gtpv2.message_type"), []string{"32", ""})
+		equal(t, "S2b tunnels used", len(column(rows, "gtp.teid")), 2)
 		var outer []string
 		for _, row := range tshark.Fields(r.fromGateway()+" && esp.icv_good == 1", "ip.dst") {
 			outer = append(outer, strings.Split(row["ip.dst"], ",")[0])
@@ -85,8 +84,8 @@ func TestESPMovesOnlyAfterTheCookie2Check(t *testing.T) {
 
 	r.judge(func(t *testing.T, tshark *outside.Tshark) {
 		rows := tshark.Fields("isakmp.notify.msgtype == 16401", "ip.dst", "isakmp.notify.data")
-		equal(t, "the probe and its echo", slices.Compact(column(rows, "ip.dst"))[:2], []string{r.Address(cafe).String(), r.Address(lab.EPDG).String()})
-		equal(t, "cookies", len(slices.Compact(column(rows, "isakmp.notify.data"))), 1)
+		equal(t, "the probe and its echo", column(rows, "ip.dst"), []string{r.Address(cafe).String(), r.Address(lab.EPDG).String()})
+		equal(t, "cookies", len(column(rows, "isakmp.notify.data")), 1)
 	}, "24.302/7.4.2")
 }
 

@@ -53,9 +53,7 @@ func TestRekeyByTheGatewayUnderTraffic(t *testing.T) {
 
 	r.judge(func(t *testing.T, tshark *outside.Tshark) {
 		rows := tshark.Fields(r.fromGateway()+" && (isakmp.notify.msgtype == 16393 || esp && !(esp.icv_good == 1))", "isakmp.notify.protoid")
-		for _, protocol := range column(rows, "isakmp.notify.protoid") {
-			equal(t, "REKEY_SA, and no ESP that tshark cannot check", protocol, "3")
-		}
+		equal(t, "REKEY_SA, and no ESP that tshark cannot check", column(rows, "isakmp.notify.protoid"), []string{"3"})
 		if len(rows) < 8 {
 			t.Errorf("tshark reads %d rekeys", len(rows))
 		}

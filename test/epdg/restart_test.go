@@ -35,7 +35,7 @@ func TestAKilledPluginGoesOn(t *testing.T) {
 func TestAKilledPluginRepeatsItsLastResponse(t *testing.T) {
 	r := newRig(t, "")
 	var deaf fault
-	p := r.attach(deaf.losing(gatewayResponses))
+	p := r.attach(deaf.losing(func(header ike.Header, sent bool) bool { return !sent && header.Exchange == ike.CreateChildSA }))
 	hangUp := r.call(p)
 	deaf.on.Store(true)
 	rekeyed := make(chan error, 1)
@@ -82,7 +82,7 @@ func TestAPluginKilledBeforeItsLastResponseArrivesCompletesTheHandover(t *testin
 			editing(isLastAuth, func(*ike.Message) { deaf.on.Store(true) }))
 		attached <- err
 	}()
-	deaf.awaitLoss(t)
+	r.awaitCounter("attached", 1)
 	r.epdg.Kill("epdg")
 	deaf.on.Store(false)
 	labtest.Must(t, <-attached)

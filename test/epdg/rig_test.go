@@ -255,11 +255,13 @@ func (r *rig) judge(check func(*testing.T, *outside.Tshark), procedures ...strin
 
 func (r *rig) fromGateway() string { return "ip.src == " + r.Address(lab.EPDG).String() }
 
-// column lists one field of the frames.
+// column lists the values of one field in the order of their first appearance, which no retransmission changes.
 func column(rows []map[string]string, field string) []string {
 	var values []string
 	for _, row := range rows {
-		values = append(values, row[field])
+		if !slices.Contains(values, row[field]) {
+			values = append(values, row[field])
+		}
 	}
 	return values
 }
