@@ -27,6 +27,8 @@ type node struct {
 	logOutput *logBuffer
 	rules     *rules.Set
 	plugins   *host.Host
+	// described is the node as plugins know it; a reload changes its gateways.
+	described *pb.Node
 
 	// Set by start.
 	store    *store.Store
@@ -45,7 +47,7 @@ func prepare(ctx context.Context, c Config) (*node, error) {
 	if file == nil {
 		return nil, fileErr
 	}
-	n := &node{config: c, file: file, logOutput: &logBuffer{to: c.Log}}
+	n := &node{config: c, file: file, described: nodeOf(file), logOutput: &logBuffer{to: c.Log}}
 	n.log = newLog(n.logOutput, file.Log)
 	var rulesErr error
 	n.rules, rulesErr = rules.Compile(file, n.log)
@@ -53,7 +55,7 @@ func prepare(ctx context.Context, c Config) (*node, error) {
 	if err := file.Locate(errors.Join(fileErr, rulesErr, specsErr)); err != nil {
 		return nil, err
 	}
-	n.plugins = host.New(specs, host.Options{Log: n.log, LogLevel: file.Log.Level, Capture: c.Capture != nil})
+	n.plugins = host.New(specs, n.described, host.Options{Log: n.log, LogLevel: file.Log.Level, Capture: c.Capture != nil})
 	err := n.plugins.Configure(ctx)
 	if err == nil {
 		err = checkProtocols(file, n.plugins)
@@ -73,6 +75,9 @@ func (n *node) start(ctx context.Context) error {
 	}
 	err := n.plugins.Start(ctx, func(plugin string) pb.CoreServer { return service{node: n, plugin: plugin} })
 	if err != nil {
+		return err
+	}
+	if err := n.reportEngine(); err != nil {
 		return err
 	}
 	for _, warning := range hostWarnings(n.file) {

@@ -69,9 +69,8 @@ func pluginSpec(file *config.File, name string, builtIn []sdk.Definition) (spec 
 	if err := settings.Decode(launch, &keys); err != nil {
 		return spec, err
 	}
-	node := &pb.Node{Name: file.Node.Name, Mcc: file.Node.PLMN.MCC, Mnc: file.Node.PLMN.MNC}
-	spec = host.Spec{Name: name, Configure: &pb.ConfigureRequest{Directory: file.Dir(), Node: node}}
-	if spec.Configure.Settings, err = json.Marshal(own); err != nil {
+	spec = host.Spec{Name: name, Directory: file.Dir()}
+	if spec.Settings, err = json.Marshal(own); err != nil {
 		return spec, err
 	}
 	if keys.SHA256 != "" {
@@ -85,6 +84,15 @@ func pluginSpec(file *config.File, name string, builtIn []sdk.Definition) (spec 
 	}
 	spec.Command, err = builtInCommand(name, builtIn)
 	return spec, err
+}
+
+// nodeOf is what plugins are told of the config.
+func nodeOf(file *config.File) *pb.Node {
+	node := &pb.Node{Name: file.Node.Name, Mcc: file.Node.PLMN.MCC, Mnc: file.Node.PLMN.MNC, Gateways: slices.Sorted(maps.Keys(file.Gateways))}
+	if len(file.APNs) > 0 {
+		node.Gateways = append(node.Gateways, config.Local)
+	}
+	return node
 }
 
 func builtInCommand(name string, builtIn []sdk.Definition) ([]string, error) {

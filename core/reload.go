@@ -15,7 +15,7 @@ func (n *node) reload(ctx context.Context) error {
 	for _, problem := range settings.Problems(rulesErr) {
 		n.log.Error("reload refused; the old rules stay in force", "problem", problem.Error())
 	}
-	pluginsErr := n.plugins.Reload(ctx)
+	pluginsErr := n.plugins.Reload(ctx, n.described)
 	if pluginsErr != nil {
 		n.log.Error("a plugin could not reload, and keeps what it had", "problem", pluginsErr)
 	}
@@ -28,12 +28,13 @@ func (n *node) reloadRules() error {
 		return err
 	}
 	waiting := changedSections(n.file, file)
-	file.APNs = n.file.APNs // "local" is what this node anchors now
+	file.Node, file.APNs = n.file.Node, n.file.APNs // these stay as they run
 	set, err := rules.Compile(file, n.log)
 	if err = errors.Join(err, checkProtocols(file, n.plugins)); err != nil {
 		return file.Locate(err)
 	}
 	n.sessions.SetRules(set)
+	n.described = nodeOf(file)
 	n.log.Info("rules reloaded", "ipms", len(file.Rules.IPMS), "pdn_gw", len(file.Rules.PDNGW), "gateways", len(file.Gateways))
 	if len(waiting) > 0 {
 		n.log.Warn("some changes take effect only at the next start", "sections", waiting)

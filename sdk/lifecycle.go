@@ -80,9 +80,9 @@ func (l *lifecycle) Start(_ context.Context, request *pb.StartRequest) (*pb.Empt
 	return &pb.Empty{}, l.plugin.Start(l.lifetime, l.host)
 }
 
-func (l *lifecycle) Reload(ctx context.Context, _ *pb.Empty) (*pb.Empty, error) {
+func (l *lifecycle) Reload(ctx context.Context, request *pb.ReloadRequest) (*pb.Empty, error) {
 	if reloader, ok := l.plugin.(Reloader); ok {
-		return &pb.Empty{}, reloader.Reload(ctx)
+		return &pb.Empty{}, reloader.Reload(ctx, request.Node)
 	}
 	return &pb.Empty{}, nil
 }

@@ -38,7 +38,7 @@ type Plugin interface {
 // Reloader is a plugin that reads its own files again when the node reloads.
 // On an error it keeps what it had.
 type Reloader interface {
-	Reload(context.Context) error
+	Reload(context.Context, *pb.Node) error
 }
 
 // Service is the full name of a service in the contract.

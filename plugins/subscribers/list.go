@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/anchorgate/anchorgate/internal/protocol/milenage"
+	"github.com/anchorgate/anchorgate/sdk/pb"
 	"github.com/anchorgate/anchorgate/sdk/settings"
 )
 
@@ -17,9 +18,12 @@ const maxProblems = 10
 
 // loader builds a list from its rows.
 type loader struct {
-	file, home string
-	header     *header
-	list       *list
+	file string
+	// home is the MCC and MNC with which the node's own IMSIs start.
+	home     string
+	gateways []string
+	header   *header
+	list     *list
 
 	subscriptions map[subscription][]service
 	// staticLines says where each static address was given.
@@ -30,8 +34,11 @@ type loader struct {
 }
 
 // parseList reads the text of a SIM list. Each of its errors is a [settings.Problem], and none shows a key.
-func parseList(file, text, home string) (*list, error) {
-	l := &loader{file: file, home: home, subscriptions: map[subscription][]service{}, staticLines: map[static]int{}}
+func parseList(file, text string, node *pb.Node) (*list, error) {
+	l := &loader{
+		file: file, home: node.GetMcc() + node.GetMnc(), gateways: node.GetGateways(),
+		subscriptions: map[subscription][]service{}, staticLines: map[static]int{},
+	}
 	header, rows := findHeader(text)
 	if l.header = header; header == nil {
 		l.report(1, errors.New(`found no header; the list must start with a row such as "imsi,k,opc,msisdn,apns"`))
@@ -135,7 +142,7 @@ func (l *loader) servicesOf(r *row) ([]service, error) {
 	if services, seen := l.subscriptions[cells]; seen {
 		return services, nil
 	}
-	services, err := parseServices(r)
+	services, err := parseServices(r, l.gateways)
 	if err == nil {
 		l.subscriptions[cells] = services
 	}

@@ -29,6 +29,8 @@ const (
 	plainList = "imsi,k,opc,msisdn,apns\n$I,$K,$C,15550100001,internet ims\n"
 )
 
+var testNode = &pb.Node{Mcc: "001", Mnc: "01", Gateways: []string{"home"}}
+
 // expand keeps the lists in these tests short enough to read.
 var expand = strings.NewReplacer("$I", testIMSI, "$K", testK, "$O", testOP, "$C", testOPc).Replace
 
@@ -39,7 +41,7 @@ func configure(t *testing.T, content string) (*plugin, error) {
 		t.Fatal(err)
 	}
 	p := &plugin{}
-	return p, p.Configure(sdk.Config{Node: &pb.Node{Mcc: "001", Mnc: "01"}, Directory: folder, Settings: []byte(`{"file": "sims.csv"}`)})
+	return p, p.Configure(sdk.Config{Node: testNode, Directory: folder, Settings: []byte(`{"file": "sims.csv"}`)})
 }
 
 func wantSIM(t *testing.T, content, profile string) *sim {
@@ -187,6 +189,7 @@ var mistakes = map[string]struct {
 	"a key as the IMSI":       {withRow("$K,$K,$C,,ims"), 3, "may be a key"},
 	"a key as the SQN":        {withCell("sqn", "$K"), 2, "may be a key"},
 	"a key as the QCI":        {withCell("qci", "$K"), 2, "may be a key"},
+	"an unknown gateway":      {withCell("gateway", "hoem"), 2, `did you mean "home"?`},
 	"a key as the gateway":    {withCell("gateway", "$K"), 2, "may be a key"},
 	"a spaced key as the QCI": {withCell("qci", "465b5ce8 b199b49f aa5f0a2e e238a6bc"), 2, "may be a key"},
 
@@ -268,7 +271,7 @@ func TestListRoundTrip(t *testing.T) {
 			t.Fatal(err)
 		}
 
-		loaded, err := parseList("sims.csv", text.String(), "00101")
+		loaded, err := parseList("sims.csv", text.String(), testNode)
 		if err != nil || len(loaded.sims) != len(rows) {
 			t.Fatalf("%v in:\n%s", err, text.String())
 		}
@@ -294,7 +297,7 @@ func FuzzParseList(f *testing.F) {
 		f.Add(expand(mistake.content))
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		loaded, err := parseList("sims.csv", strings.ToValidUTF8(text, "?"), "00101")
+		loaded, err := parseList("sims.csv", strings.ToValidUTF8(text, "?"), testNode)
 		if err != nil {
 			if strings.Contains(err.Error(), testK) {
 				t.Errorf("a message shows a key: %v", err)
@@ -318,7 +321,7 @@ func BenchmarkMillionRows(b *testing.B) {
 	}
 	b.ReportAllocs()
 	for b.Loop() {
-		if _, err := parseList("sims.csv", text.String(), "00101"); err != nil {
+		if _, err := parseList("sims.csv", text.String(), testNode); err != nil {
 			b.Fatal(err)
 		}
 	}

@@ -215,7 +215,7 @@ func TestReloadTakesAGoodListAndKeepsTheOldOneOtherwise(t *testing.T) {
 		if err := os.WriteFile(p.path, []byte(expand(content)), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		return p.Reload(t.Context())
+		return p.Reload(t.Context(), testNode)
 	}
 	cause := func(imsi string) pb.Cause {
 		_, err := p.GetProfile(t.Context(), &pb.ProfileRequest{Imsi: imsi})

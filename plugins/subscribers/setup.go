@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/anchorgate/anchorgate/sdk"
+	"github.com/anchorgate/anchorgate/sdk/pb"
 	"github.com/anchorgate/anchorgate/sdk/settings"
 )
 
@@ -29,8 +30,6 @@ type options struct {
 
 type plugin struct {
 	path string
-	// home is the MCC and MNC with which the node's own IMSIs start.
-	home string
 
 	// loading keeps a slow reload from overtaking a later one.
 	loading sync.Mutex
@@ -48,8 +47,8 @@ func (p *plugin) Configure(config sdk.Config) error {
 	if chosen.File == "" {
 		return settings.Problemf("file", `name the SIM list, as in "file: subscribers.csv"`)
 	}
-	p.path, p.home = config.Path(chosen.File), config.Node.GetMcc()+config.Node.GetMnc()
-	return p.load()
+	p.path = config.Path(chosen.File)
+	return p.load(config.Node)
 }
 
 func (p *plugin) Start(_ context.Context, host *sdk.Host) error {
@@ -58,15 +57,15 @@ func (p *plugin) Start(_ context.Context, host *sdk.Host) error {
 	return nil
 }
 
-func (p *plugin) Reload(context.Context) error {
-	if err := p.load(); err != nil {
+func (p *plugin) Reload(_ context.Context, node *pb.Node) error {
+	if err := p.load(node); err != nil {
 		return err
 	}
 	p.announce()
 	return nil
 }
 
-func (p *plugin) load() error {
+func (p *plugin) load(node *pb.Node) error {
 	p.loading.Lock()
 	defer p.loading.Unlock()
 	text, err := settings.ReadText(p.path, maxFileSize)
@@ -78,7 +77,7 @@ func (p *plugin) load() error {
 	if len(text) > long {
 		defer debug.FreeOSMemory()
 	}
-	loaded, err := parseList(p.path, text, p.home)
+	loaded, err := parseList(p.path, text, node)
 	if err != nil {
 		return err
 	}

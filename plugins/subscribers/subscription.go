@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/settings"
 )
 
 // subscription is the cells of a row from columnAPNs on.
@@ -23,9 +24,8 @@ const (
 )
 
 var (
-	apnForm     = regexp.MustCompile(`^[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*$`)
-	gatewayForm = regexp.MustCompile(`^[\w.:\[\]-]{1,253}$`)
-	rateForm    = regexp.MustCompile(`^(\d+|\d+\.\d{1,2})([kmg]?)(bps|bit/s)?$`)
+	apnForm  = regexp.MustCompile(`^[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*$`)
+	rateForm = regexp.MustCompile(`^(\d+|\d+\.\d{1,2})([kmg]?)(bps|bit/s)?$`)
 	// spaceWithin matches the spaces that do not part two values: around "=", and before a unit.
 	spaceWithin = regexp.MustCompile(`(?i)\s*(=)\s*|\s+([kmg]|[kmg]?(?:bps|bit/s))(\s|$)`)
 )
@@ -34,7 +34,7 @@ func words(cell string) []string {
 	return strings.FieldsFunc(cell, func(r rune) bool { return isInvisible(r) || strings.ContainsRune(",;|", r) })
 }
 
-func parseServices(r *row) ([]service, error) {
+func parseServices(r *row, gateways []string) ([]service, error) {
 	services, err := parseAPNs(r[columnAPNs])
 	if err != nil {
 		return nil, err
@@ -45,7 +45,7 @@ func parseServices(r *row) ([]service, error) {
 		fill(services, r, columnARP, parseARP, func(s *service) *uint32 { return &s.arp }),
 		fill(services, r, columnUplink, parseRate, func(s *service) *uint64 { return &s.uplink }),
 		fill(services, r, columnDownlink, parseRate, func(s *service) *uint64 { return &s.downlink }),
-		fill(services, r, columnGateway, parseGateway, func(s *service) *string { return &s.gateway }),
+		fill(services, r, columnGateway, gatewayAmong(gateways), func(s *service) *string { return &s.gateway }),
 	)
 }
 
@@ -154,11 +154,13 @@ func parseRate(text string) (uint64, error) {
 	return 0, errors.New("is not a rate from 1k to 4000G bits a second; write it as 512k, 50M or 1.5G")
 }
 
-func parseGateway(text string) (string, error) {
-	if !gatewayForm.MatchString(text) || keyForm.MatchString(text) {
-		return "", errors.New(`is neither an address nor a name from "gateways" in the config`)
+func gatewayAmong(names []string) func(string) (string, error) {
+	return func(text string) (string, error) {
+		if _, notAddress := netip.ParseAddr(text); notAddress != nil && !slices.Contains(names, text) {
+			return "", fmt.Errorf(`is neither an address nor a name from "gateways" in the config; %s`, settings.Suggest(text, names))
+		}
+		return strings.Clone(text), nil
 	}
-	return strings.Clone(text), nil
 }
 
 // staticsOf reads a row's addresses. One without an APN is in the default APN.

@@ -147,7 +147,9 @@ type Node struct {
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Mcc   string                 `protobuf:"bytes,2,opt,name=mcc,proto3" json:"mcc,omitempty"`
 	// Two or three digits.
-	Mnc           string `protobuf:"bytes,3,opt,name=mnc,proto3" json:"mnc,omitempty"`
+	Mnc string `protobuf:"bytes,3,opt,name=mnc,proto3" json:"mnc,omitempty"`
+	// The names by which a subscription may choose its PDN GW.
+	Gateways      []string `protobuf:"bytes,4,rep,name=gateways,proto3" json:"gateways,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -203,6 +205,58 @@ func (x *Node) GetMnc() string {
 	return ""
 }
 
+func (x *Node) GetGateways() []string {
+	if x != nil {
+		return x.Gateways
+	}
+	return nil
+}
+
+type ReloadRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The node as it is after the reload.
+	Node          *Node `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReloadRequest) Reset() {
+	*x = ReloadRequest{}
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReloadRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReloadRequest) ProtoMessage() {}
+
+func (x *ReloadRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReloadRequest.ProtoReflect.Descriptor instead.
+func (*ReloadRequest) Descriptor() ([]byte, []int) {
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *ReloadRequest) GetNode() *Node {
+	if x != nil {
+		return x.Node
+	}
+	return nil
+}
+
 type ConfigureResponse struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Problems []*Problem             `protobuf:"bytes,1,rep,name=problems,proto3" json:"problems,omitempty"`
@@ -216,7 +270,7 @@ type ConfigureResponse struct {
 
 func (x *ConfigureResponse) Reset() {
 	*x = ConfigureResponse{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[2]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -228,7 +282,7 @@ func (x *ConfigureResponse) String() string {
 func (*ConfigureResponse) ProtoMessage() {}
 
 func (x *ConfigureResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[2]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -241,7 +295,7 @@ func (x *ConfigureResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConfigureResponse.ProtoReflect.Descriptor instead.
 func (*ConfigureResponse) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{2}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ConfigureResponse) GetProblems() []*Problem {
@@ -281,7 +335,7 @@ type Problem struct {
 
 func (x *Problem) Reset() {
 	*x = Problem{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[3]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -293,7 +347,7 @@ func (x *Problem) String() string {
 func (*Problem) ProtoMessage() {}
 
 func (x *Problem) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[3]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -306,7 +360,7 @@ func (x *Problem) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Problem.ProtoReflect.Descriptor instead.
 func (*Problem) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{3}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Problem) GetPath() []string {
@@ -347,7 +401,7 @@ type StartRequest struct {
 
 func (x *StartRequest) Reset() {
 	*x = StartRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[4]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -359,7 +413,7 @@ func (x *StartRequest) String() string {
 func (*StartRequest) ProtoMessage() {}
 
 func (x *StartRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[4]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -372,7 +426,7 @@ func (x *StartRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StartRequest.ProtoReflect.Descriptor instead.
 func (*StartRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{4}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *StartRequest) GetCapture() bool {
@@ -392,7 +446,7 @@ type HealthResponse struct {
 
 func (x *HealthResponse) Reset() {
 	*x = HealthResponse{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[5]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -404,7 +458,7 @@ func (x *HealthResponse) String() string {
 func (*HealthResponse) ProtoMessage() {}
 
 func (x *HealthResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[5]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -417,7 +471,7 @@ func (x *HealthResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HealthResponse.ProtoReflect.Descriptor instead.
 func (*HealthResponse) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{5}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *HealthResponse) GetCounters() map[string]uint64 {
@@ -439,7 +493,7 @@ type ReleaseLegRequest struct {
 
 func (x *ReleaseLegRequest) Reset() {
 	*x = ReleaseLegRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[6]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -451,7 +505,7 @@ func (x *ReleaseLegRequest) String() string {
 func (*ReleaseLegRequest) ProtoMessage() {}
 
 func (x *ReleaseLegRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[6]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -464,7 +518,7 @@ func (x *ReleaseLegRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseLegRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseLegRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{6}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ReleaseLegRequest) GetLeg() uint32 {
@@ -512,7 +566,7 @@ type BindRequest struct {
 
 func (x *BindRequest) Reset() {
 	*x = BindRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[7]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -524,7 +578,7 @@ func (x *BindRequest) String() string {
 func (*BindRequest) ProtoMessage() {}
 
 func (x *BindRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[7]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -537,7 +591,7 @@ func (x *BindRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindRequest.ProtoReflect.Descriptor instead.
 func (*BindRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{7}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *BindRequest) GetLeg() uint32 {
@@ -640,7 +694,7 @@ type BindResponse struct {
 
 func (x *BindResponse) Reset() {
 	*x = BindResponse{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[8]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -652,7 +706,7 @@ func (x *BindResponse) String() string {
 func (*BindResponse) ProtoMessage() {}
 
 func (x *BindResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[8]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -665,7 +719,7 @@ func (x *BindResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BindResponse.ProtoReflect.Descriptor instead.
 func (*BindResponse) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{8}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *BindResponse) GetAddresses() *Addresses {
@@ -727,7 +781,7 @@ type UpdateRequest struct {
 
 func (x *UpdateRequest) Reset() {
 	*x = UpdateRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[9]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -739,7 +793,7 @@ func (x *UpdateRequest) String() string {
 func (*UpdateRequest) ProtoMessage() {}
 
 func (x *UpdateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[9]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -752,7 +806,7 @@ func (x *UpdateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateRequest.ProtoReflect.Descriptor instead.
 func (*UpdateRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{9}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *UpdateRequest) GetLeg() uint32 {
@@ -785,7 +839,7 @@ type Packet struct {
 
 func (x *Packet) Reset() {
 	*x = Packet{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[10]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -797,7 +851,7 @@ func (x *Packet) String() string {
 func (*Packet) ProtoMessage() {}
 
 func (x *Packet) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[10]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -810,7 +864,7 @@ func (x *Packet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Packet.ProtoReflect.Descriptor instead.
 func (*Packet) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{10}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Packet) GetKind() PacketKind {
@@ -853,7 +907,7 @@ type StepRequest struct {
 
 func (x *StepRequest) Reset() {
 	*x = StepRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[11]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -865,7 +919,7 @@ func (x *StepRequest) String() string {
 func (*StepRequest) ProtoMessage() {}
 
 func (x *StepRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[11]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -878,7 +932,7 @@ func (x *StepRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StepRequest.ProtoReflect.Descriptor instead.
 func (*StepRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{11}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *StepRequest) GetExchange() uint64 {
@@ -914,7 +968,7 @@ type ExchangeStart struct {
 
 func (x *ExchangeStart) Reset() {
 	*x = ExchangeStart{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[12]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -926,7 +980,7 @@ func (x *ExchangeStart) String() string {
 func (*ExchangeStart) ProtoMessage() {}
 
 func (x *ExchangeStart) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[12]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -939,7 +993,7 @@ func (x *ExchangeStart) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExchangeStart.ProtoReflect.Descriptor instead.
 func (*ExchangeStart) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{12}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ExchangeStart) GetIdentity() string {
@@ -981,7 +1035,7 @@ type StepResponse struct {
 
 func (x *StepResponse) Reset() {
 	*x = StepResponse{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[13]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -993,7 +1047,7 @@ func (x *StepResponse) String() string {
 func (*StepResponse) ProtoMessage() {}
 
 func (x *StepResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[13]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1006,7 +1060,7 @@ func (x *StepResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StepResponse.ProtoReflect.Descriptor instead.
 func (*StepResponse) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{13}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *StepResponse) GetOutcome() Outcome {
@@ -1063,7 +1117,7 @@ type FinishRequest struct {
 
 func (x *FinishRequest) Reset() {
 	*x = FinishRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[14]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1075,7 +1129,7 @@ func (x *FinishRequest) String() string {
 func (*FinishRequest) ProtoMessage() {}
 
 func (x *FinishRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[14]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1088,7 +1142,7 @@ func (x *FinishRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FinishRequest.ProtoReflect.Descriptor instead.
 func (*FinishRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{14}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *FinishRequest) GetExchange() uint64 {
@@ -1126,7 +1180,7 @@ type VectorRequest struct {
 
 func (x *VectorRequest) Reset() {
 	*x = VectorRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[15]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1138,7 +1192,7 @@ func (x *VectorRequest) String() string {
 func (*VectorRequest) ProtoMessage() {}
 
 func (x *VectorRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[15]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1151,7 +1205,7 @@ func (x *VectorRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VectorRequest.ProtoReflect.Descriptor instead.
 func (*VectorRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{15}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *VectorRequest) GetImsi() string {
@@ -1195,7 +1249,7 @@ type Vector struct {
 
 func (x *Vector) Reset() {
 	*x = Vector{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[16]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1207,7 +1261,7 @@ func (x *Vector) String() string {
 func (*Vector) ProtoMessage() {}
 
 func (x *Vector) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[16]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1220,7 +1274,7 @@ func (x *Vector) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Vector.ProtoReflect.Descriptor instead.
 func (*Vector) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{16}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Vector) GetRand() []byte {
@@ -1267,7 +1321,7 @@ type ProfileRequest struct {
 
 func (x *ProfileRequest) Reset() {
 	*x = ProfileRequest{}
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[17]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1279,7 +1333,7 @@ func (x *ProfileRequest) String() string {
 func (*ProfileRequest) ProtoMessage() {}
 
 func (x *ProfileRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_anchorgate_v1_plugin_proto_msgTypes[17]
+	mi := &file_anchorgate_v1_plugin_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1292,7 +1346,7 @@ func (x *ProfileRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProfileRequest.ProtoReflect.Descriptor instead.
 func (*ProfileRequest) Descriptor() ([]byte, []int) {
-	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{17}
+	return file_anchorgate_v1_plugin_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ProfileRequest) GetImsi() string {
@@ -1310,11 +1364,14 @@ const file_anchorgate_v1_plugin_proto_rawDesc = "" +
 	"\x10ConfigureRequest\x12\x1a\n" +
 	"\bsettings\x18\x01 \x01(\fR\bsettings\x12\x1c\n" +
 	"\tdirectory\x18\x02 \x01(\tR\tdirectory\x12'\n" +
-	"\x04node\x18\x03 \x01(\v2\x13.anchorgate.v1.NodeR\x04node\">\n" +
+	"\x04node\x18\x03 \x01(\v2\x13.anchorgate.v1.NodeR\x04node\"Z\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x10\n" +
 	"\x03mcc\x18\x02 \x01(\tR\x03mcc\x12\x10\n" +
-	"\x03mnc\x18\x03 \x01(\tR\x03mnc\"u\n" +
+	"\x03mnc\x18\x03 \x01(\tR\x03mnc\x12\x1a\n" +
+	"\bgateways\x18\x04 \x03(\tR\bgateways\"8\n" +
+	"\rReloadRequest\x12'\n" +
+	"\x04node\x18\x01 \x01(\v2\x13.anchorgate.v1.NodeR\x04node\"u\n" +
 	"\x11ConfigureResponse\x122\n" +
 	"\bproblems\x18\x01 \x03(\v2\x16.anchorgate.v1.ProblemR\bproblems\x12\x16\n" +
 	"\x06offers\x18\x02 \x03(\tR\x06offers\x12\x14\n" +
@@ -1410,11 +1467,11 @@ const file_anchorgate_v1_plugin_proto_rawDesc = "" +
 	"\x13PACKET_KIND_CONTROL\x10\x01\x12\x1e\n" +
 	"\x1aPACKET_KIND_UNKNOWN_TUNNEL\x10\x02\x12\x1a\n" +
 	"\x16PACKET_KIND_PEER_MOVED\x10\x03\x12!\n" +
-	"\x1dPACKET_KIND_UNKNOWN_EXTENSION\x10\x042\x8c\x02\n" +
+	"\x1dPACKET_KIND_UNKNOWN_EXTENSION\x10\x042\x94\x02\n" +
 	"\tLifecycle\x12N\n" +
 	"\tConfigure\x12\x1f.anchorgate.v1.ConfigureRequest\x1a .anchorgate.v1.ConfigureResponse\x12:\n" +
-	"\x05Start\x12\x1b.anchorgate.v1.StartRequest\x1a\x14.anchorgate.v1.Empty\x124\n" +
-	"\x06Reload\x12\x14.anchorgate.v1.Empty\x1a\x14.anchorgate.v1.Empty\x12=\n" +
+	"\x05Start\x12\x1b.anchorgate.v1.StartRequest\x1a\x14.anchorgate.v1.Empty\x12<\n" +
+	"\x06Reload\x12\x1c.anchorgate.v1.ReloadRequest\x1a\x14.anchorgate.v1.Empty\x12=\n" +
 	"\x06Health\x12\x14.anchorgate.v1.Empty\x1a\x1d.anchorgate.v1.HealthResponse2N\n" +
 	"\x06Access\x12D\n" +
 	"\n" +
@@ -1447,111 +1504,113 @@ func file_anchorgate_v1_plugin_proto_rawDescGZIP() []byte {
 }
 
 var file_anchorgate_v1_plugin_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_anchorgate_v1_plugin_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_anchorgate_v1_plugin_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_anchorgate_v1_plugin_proto_goTypes = []any{
 	(PacketKind)(0),           // 0: anchorgate.v1.PacketKind
 	(*ConfigureRequest)(nil),  // 1: anchorgate.v1.ConfigureRequest
 	(*Node)(nil),              // 2: anchorgate.v1.Node
-	(*ConfigureResponse)(nil), // 3: anchorgate.v1.ConfigureResponse
-	(*Problem)(nil),           // 4: anchorgate.v1.Problem
-	(*StartRequest)(nil),      // 5: anchorgate.v1.StartRequest
-	(*HealthResponse)(nil),    // 6: anchorgate.v1.HealthResponse
-	(*ReleaseLegRequest)(nil), // 7: anchorgate.v1.ReleaseLegRequest
-	(*BindRequest)(nil),       // 8: anchorgate.v1.BindRequest
-	(*BindResponse)(nil),      // 9: anchorgate.v1.BindResponse
-	(*UpdateRequest)(nil),     // 10: anchorgate.v1.UpdateRequest
-	(*Packet)(nil),            // 11: anchorgate.v1.Packet
-	(*StepRequest)(nil),       // 12: anchorgate.v1.StepRequest
-	(*ExchangeStart)(nil),     // 13: anchorgate.v1.ExchangeStart
-	(*StepResponse)(nil),      // 14: anchorgate.v1.StepResponse
-	(*FinishRequest)(nil),     // 15: anchorgate.v1.FinishRequest
-	(*VectorRequest)(nil),     // 16: anchorgate.v1.VectorRequest
-	(*Vector)(nil),            // 17: anchorgate.v1.Vector
-	(*ProfileRequest)(nil),    // 18: anchorgate.v1.ProfileRequest
-	nil,                       // 19: anchorgate.v1.HealthResponse.CountersEntry
-	(ReleaseReason)(0),        // 20: anchorgate.v1.ReleaseReason
-	(*Location)(nil),          // 21: anchorgate.v1.Location
-	(*Subscriber)(nil),        // 22: anchorgate.v1.Subscriber
-	(*AccessNetwork)(nil),     // 23: anchorgate.v1.AccessNetwork
-	(PdnType)(0),              // 24: anchorgate.v1.PdnType
-	(*Addresses)(nil),         // 25: anchorgate.v1.Addresses
-	(*Qos)(nil),               // 26: anchorgate.v1.Qos
-	(*Bitrates)(nil),          // 27: anchorgate.v1.Bitrates
-	(*ParameterRequest)(nil),  // 28: anchorgate.v1.ParameterRequest
-	(*Parameters)(nil),        // 29: anchorgate.v1.Parameters
-	(*Tunnel)(nil),            // 30: anchorgate.v1.Tunnel
-	(*Datagram)(nil),          // 31: anchorgate.v1.Datagram
-	(Outcome)(0),              // 32: anchorgate.v1.Outcome
-	(*Profile)(nil),           // 33: anchorgate.v1.Profile
-	(*MobilitySupport)(nil),   // 34: anchorgate.v1.MobilitySupport
-	(*Error)(nil),             // 35: anchorgate.v1.Error
-	(MobilityMode)(0),         // 36: anchorgate.v1.MobilityMode
-	(*Empty)(nil),             // 37: anchorgate.v1.Empty
-	(*AbandonRequest)(nil),    // 38: anchorgate.v1.AbandonRequest
+	(*ReloadRequest)(nil),     // 3: anchorgate.v1.ReloadRequest
+	(*ConfigureResponse)(nil), // 4: anchorgate.v1.ConfigureResponse
+	(*Problem)(nil),           // 5: anchorgate.v1.Problem
+	(*StartRequest)(nil),      // 6: anchorgate.v1.StartRequest
+	(*HealthResponse)(nil),    // 7: anchorgate.v1.HealthResponse
+	(*ReleaseLegRequest)(nil), // 8: anchorgate.v1.ReleaseLegRequest
+	(*BindRequest)(nil),       // 9: anchorgate.v1.BindRequest
+	(*BindResponse)(nil),      // 10: anchorgate.v1.BindResponse
+	(*UpdateRequest)(nil),     // 11: anchorgate.v1.UpdateRequest
+	(*Packet)(nil),            // 12: anchorgate.v1.Packet
+	(*StepRequest)(nil),       // 13: anchorgate.v1.StepRequest
+	(*ExchangeStart)(nil),     // 14: anchorgate.v1.ExchangeStart
+	(*StepResponse)(nil),      // 15: anchorgate.v1.StepResponse
+	(*FinishRequest)(nil),     // 16: anchorgate.v1.FinishRequest
+	(*VectorRequest)(nil),     // 17: anchorgate.v1.VectorRequest
+	(*Vector)(nil),            // 18: anchorgate.v1.Vector
+	(*ProfileRequest)(nil),    // 19: anchorgate.v1.ProfileRequest
+	nil,                       // 20: anchorgate.v1.HealthResponse.CountersEntry
+	(ReleaseReason)(0),        // 21: anchorgate.v1.ReleaseReason
+	(*Location)(nil),          // 22: anchorgate.v1.Location
+	(*Subscriber)(nil),        // 23: anchorgate.v1.Subscriber
+	(*AccessNetwork)(nil),     // 24: anchorgate.v1.AccessNetwork
+	(PdnType)(0),              // 25: anchorgate.v1.PdnType
+	(*Addresses)(nil),         // 26: anchorgate.v1.Addresses
+	(*Qos)(nil),               // 27: anchorgate.v1.Qos
+	(*Bitrates)(nil),          // 28: anchorgate.v1.Bitrates
+	(*ParameterRequest)(nil),  // 29: anchorgate.v1.ParameterRequest
+	(*Parameters)(nil),        // 30: anchorgate.v1.Parameters
+	(*Tunnel)(nil),            // 31: anchorgate.v1.Tunnel
+	(*Datagram)(nil),          // 32: anchorgate.v1.Datagram
+	(Outcome)(0),              // 33: anchorgate.v1.Outcome
+	(*Profile)(nil),           // 34: anchorgate.v1.Profile
+	(*MobilitySupport)(nil),   // 35: anchorgate.v1.MobilitySupport
+	(*Error)(nil),             // 36: anchorgate.v1.Error
+	(MobilityMode)(0),         // 37: anchorgate.v1.MobilityMode
+	(*Empty)(nil),             // 38: anchorgate.v1.Empty
+	(*AbandonRequest)(nil),    // 39: anchorgate.v1.AbandonRequest
 }
 var file_anchorgate_v1_plugin_proto_depIdxs = []int32{
 	2,  // 0: anchorgate.v1.ConfigureRequest.node:type_name -> anchorgate.v1.Node
-	4,  // 1: anchorgate.v1.ConfigureResponse.problems:type_name -> anchorgate.v1.Problem
-	19, // 2: anchorgate.v1.HealthResponse.counters:type_name -> anchorgate.v1.HealthResponse.CountersEntry
-	20, // 3: anchorgate.v1.ReleaseLegRequest.reason:type_name -> anchorgate.v1.ReleaseReason
-	21, // 4: anchorgate.v1.ReleaseLegRequest.location:type_name -> anchorgate.v1.Location
-	22, // 5: anchorgate.v1.BindRequest.subscriber:type_name -> anchorgate.v1.Subscriber
-	23, // 6: anchorgate.v1.BindRequest.access:type_name -> anchorgate.v1.AccessNetwork
-	21, // 7: anchorgate.v1.BindRequest.location:type_name -> anchorgate.v1.Location
-	24, // 8: anchorgate.v1.BindRequest.pdn_type:type_name -> anchorgate.v1.PdnType
-	25, // 9: anchorgate.v1.BindRequest.addresses:type_name -> anchorgate.v1.Addresses
-	26, // 10: anchorgate.v1.BindRequest.qos:type_name -> anchorgate.v1.Qos
-	27, // 11: anchorgate.v1.BindRequest.ambr:type_name -> anchorgate.v1.Bitrates
-	28, // 12: anchorgate.v1.BindRequest.wanted:type_name -> anchorgate.v1.ParameterRequest
-	25, // 13: anchorgate.v1.BindResponse.addresses:type_name -> anchorgate.v1.Addresses
-	26, // 14: anchorgate.v1.BindResponse.qos:type_name -> anchorgate.v1.Qos
-	27, // 15: anchorgate.v1.BindResponse.ambr:type_name -> anchorgate.v1.Bitrates
-	29, // 16: anchorgate.v1.BindResponse.parameters:type_name -> anchorgate.v1.Parameters
-	30, // 17: anchorgate.v1.BindResponse.tunnels:type_name -> anchorgate.v1.Tunnel
-	21, // 18: anchorgate.v1.UpdateRequest.location:type_name -> anchorgate.v1.Location
-	0,  // 19: anchorgate.v1.Packet.kind:type_name -> anchorgate.v1.PacketKind
-	31, // 20: anchorgate.v1.Packet.datagram:type_name -> anchorgate.v1.Datagram
-	13, // 21: anchorgate.v1.StepRequest.start:type_name -> anchorgate.v1.ExchangeStart
-	23, // 22: anchorgate.v1.ExchangeStart.access:type_name -> anchorgate.v1.AccessNetwork
-	32, // 23: anchorgate.v1.StepResponse.outcome:type_name -> anchorgate.v1.Outcome
-	33, // 24: anchorgate.v1.StepResponse.profile:type_name -> anchorgate.v1.Profile
-	34, // 25: anchorgate.v1.StepResponse.mobility:type_name -> anchorgate.v1.MobilitySupport
-	35, // 26: anchorgate.v1.StepResponse.failure:type_name -> anchorgate.v1.Error
-	36, // 27: anchorgate.v1.FinishRequest.mode:type_name -> anchorgate.v1.MobilityMode
-	35, // 28: anchorgate.v1.FinishRequest.refusal:type_name -> anchorgate.v1.Error
-	1,  // 29: anchorgate.v1.Lifecycle.Configure:input_type -> anchorgate.v1.ConfigureRequest
-	5,  // 30: anchorgate.v1.Lifecycle.Start:input_type -> anchorgate.v1.StartRequest
-	37, // 31: anchorgate.v1.Lifecycle.Reload:input_type -> anchorgate.v1.Empty
-	37, // 32: anchorgate.v1.Lifecycle.Health:input_type -> anchorgate.v1.Empty
-	7,  // 33: anchorgate.v1.Access.ReleaseLeg:input_type -> anchorgate.v1.ReleaseLegRequest
-	8,  // 34: anchorgate.v1.Mobility.Bind:input_type -> anchorgate.v1.BindRequest
-	10, // 35: anchorgate.v1.Mobility.Update:input_type -> anchorgate.v1.UpdateRequest
-	7,  // 36: anchorgate.v1.Mobility.Unbind:input_type -> anchorgate.v1.ReleaseLegRequest
-	11, // 37: anchorgate.v1.Ports.Receive:input_type -> anchorgate.v1.Packet
-	12, // 38: anchorgate.v1.Authenticator.Step:input_type -> anchorgate.v1.StepRequest
-	15, // 39: anchorgate.v1.Authenticator.Finish:input_type -> anchorgate.v1.FinishRequest
-	38, // 40: anchorgate.v1.Authenticator.Forget:input_type -> anchorgate.v1.AbandonRequest
-	16, // 41: anchorgate.v1.Subscribers.GetVector:input_type -> anchorgate.v1.VectorRequest
-	18, // 42: anchorgate.v1.Subscribers.GetProfile:input_type -> anchorgate.v1.ProfileRequest
-	3,  // 43: anchorgate.v1.Lifecycle.Configure:output_type -> anchorgate.v1.ConfigureResponse
-	37, // 44: anchorgate.v1.Lifecycle.Start:output_type -> anchorgate.v1.Empty
-	37, // 45: anchorgate.v1.Lifecycle.Reload:output_type -> anchorgate.v1.Empty
-	6,  // 46: anchorgate.v1.Lifecycle.Health:output_type -> anchorgate.v1.HealthResponse
-	37, // 47: anchorgate.v1.Access.ReleaseLeg:output_type -> anchorgate.v1.Empty
-	9,  // 48: anchorgate.v1.Mobility.Bind:output_type -> anchorgate.v1.BindResponse
-	37, // 49: anchorgate.v1.Mobility.Update:output_type -> anchorgate.v1.Empty
-	37, // 50: anchorgate.v1.Mobility.Unbind:output_type -> anchorgate.v1.Empty
-	37, // 51: anchorgate.v1.Ports.Receive:output_type -> anchorgate.v1.Empty
-	14, // 52: anchorgate.v1.Authenticator.Step:output_type -> anchorgate.v1.StepResponse
-	14, // 53: anchorgate.v1.Authenticator.Finish:output_type -> anchorgate.v1.StepResponse
-	37, // 54: anchorgate.v1.Authenticator.Forget:output_type -> anchorgate.v1.Empty
-	17, // 55: anchorgate.v1.Subscribers.GetVector:output_type -> anchorgate.v1.Vector
-	33, // 56: anchorgate.v1.Subscribers.GetProfile:output_type -> anchorgate.v1.Profile
-	43, // [43:57] is the sub-list for method output_type
-	29, // [29:43] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	2,  // 1: anchorgate.v1.ReloadRequest.node:type_name -> anchorgate.v1.Node
+	5,  // 2: anchorgate.v1.ConfigureResponse.problems:type_name -> anchorgate.v1.Problem
+	20, // 3: anchorgate.v1.HealthResponse.counters:type_name -> anchorgate.v1.HealthResponse.CountersEntry
+	21, // 4: anchorgate.v1.ReleaseLegRequest.reason:type_name -> anchorgate.v1.ReleaseReason
+	22, // 5: anchorgate.v1.ReleaseLegRequest.location:type_name -> anchorgate.v1.Location
+	23, // 6: anchorgate.v1.BindRequest.subscriber:type_name -> anchorgate.v1.Subscriber
+	24, // 7: anchorgate.v1.BindRequest.access:type_name -> anchorgate.v1.AccessNetwork
+	22, // 8: anchorgate.v1.BindRequest.location:type_name -> anchorgate.v1.Location
+	25, // 9: anchorgate.v1.BindRequest.pdn_type:type_name -> anchorgate.v1.PdnType
+	26, // 10: anchorgate.v1.BindRequest.addresses:type_name -> anchorgate.v1.Addresses
+	27, // 11: anchorgate.v1.BindRequest.qos:type_name -> anchorgate.v1.Qos
+	28, // 12: anchorgate.v1.BindRequest.ambr:type_name -> anchorgate.v1.Bitrates
+	29, // 13: anchorgate.v1.BindRequest.wanted:type_name -> anchorgate.v1.ParameterRequest
+	26, // 14: anchorgate.v1.BindResponse.addresses:type_name -> anchorgate.v1.Addresses
+	27, // 15: anchorgate.v1.BindResponse.qos:type_name -> anchorgate.v1.Qos
+	28, // 16: anchorgate.v1.BindResponse.ambr:type_name -> anchorgate.v1.Bitrates
+	30, // 17: anchorgate.v1.BindResponse.parameters:type_name -> anchorgate.v1.Parameters
+	31, // 18: anchorgate.v1.BindResponse.tunnels:type_name -> anchorgate.v1.Tunnel
+	22, // 19: anchorgate.v1.UpdateRequest.location:type_name -> anchorgate.v1.Location
+	0,  // 20: anchorgate.v1.Packet.kind:type_name -> anchorgate.v1.PacketKind
+	32, // 21: anchorgate.v1.Packet.datagram:type_name -> anchorgate.v1.Datagram
+	14, // 22: anchorgate.v1.StepRequest.start:type_name -> anchorgate.v1.ExchangeStart
+	24, // 23: anchorgate.v1.ExchangeStart.access:type_name -> anchorgate.v1.AccessNetwork
+	33, // 24: anchorgate.v1.StepResponse.outcome:type_name -> anchorgate.v1.Outcome
+	34, // 25: anchorgate.v1.StepResponse.profile:type_name -> anchorgate.v1.Profile
+	35, // 26: anchorgate.v1.StepResponse.mobility:type_name -> anchorgate.v1.MobilitySupport
+	36, // 27: anchorgate.v1.StepResponse.failure:type_name -> anchorgate.v1.Error
+	37, // 28: anchorgate.v1.FinishRequest.mode:type_name -> anchorgate.v1.MobilityMode
+	36, // 29: anchorgate.v1.FinishRequest.refusal:type_name -> anchorgate.v1.Error
+	1,  // 30: anchorgate.v1.Lifecycle.Configure:input_type -> anchorgate.v1.ConfigureRequest
+	6,  // 31: anchorgate.v1.Lifecycle.Start:input_type -> anchorgate.v1.StartRequest
+	3,  // 32: anchorgate.v1.Lifecycle.Reload:input_type -> anchorgate.v1.ReloadRequest
+	38, // 33: anchorgate.v1.Lifecycle.Health:input_type -> anchorgate.v1.Empty
+	8,  // 34: anchorgate.v1.Access.ReleaseLeg:input_type -> anchorgate.v1.ReleaseLegRequest
+	9,  // 35: anchorgate.v1.Mobility.Bind:input_type -> anchorgate.v1.BindRequest
+	11, // 36: anchorgate.v1.Mobility.Update:input_type -> anchorgate.v1.UpdateRequest
+	8,  // 37: anchorgate.v1.Mobility.Unbind:input_type -> anchorgate.v1.ReleaseLegRequest
+	12, // 38: anchorgate.v1.Ports.Receive:input_type -> anchorgate.v1.Packet
+	13, // 39: anchorgate.v1.Authenticator.Step:input_type -> anchorgate.v1.StepRequest
+	16, // 40: anchorgate.v1.Authenticator.Finish:input_type -> anchorgate.v1.FinishRequest
+	39, // 41: anchorgate.v1.Authenticator.Forget:input_type -> anchorgate.v1.AbandonRequest
+	17, // 42: anchorgate.v1.Subscribers.GetVector:input_type -> anchorgate.v1.VectorRequest
+	19, // 43: anchorgate.v1.Subscribers.GetProfile:input_type -> anchorgate.v1.ProfileRequest
+	4,  // 44: anchorgate.v1.Lifecycle.Configure:output_type -> anchorgate.v1.ConfigureResponse
+	38, // 45: anchorgate.v1.Lifecycle.Start:output_type -> anchorgate.v1.Empty
+	38, // 46: anchorgate.v1.Lifecycle.Reload:output_type -> anchorgate.v1.Empty
+	7,  // 47: anchorgate.v1.Lifecycle.Health:output_type -> anchorgate.v1.HealthResponse
+	38, // 48: anchorgate.v1.Access.ReleaseLeg:output_type -> anchorgate.v1.Empty
+	10, // 49: anchorgate.v1.Mobility.Bind:output_type -> anchorgate.v1.BindResponse
+	38, // 50: anchorgate.v1.Mobility.Update:output_type -> anchorgate.v1.Empty
+	38, // 51: anchorgate.v1.Mobility.Unbind:output_type -> anchorgate.v1.Empty
+	38, // 52: anchorgate.v1.Ports.Receive:output_type -> anchorgate.v1.Empty
+	15, // 53: anchorgate.v1.Authenticator.Step:output_type -> anchorgate.v1.StepResponse
+	15, // 54: anchorgate.v1.Authenticator.Finish:output_type -> anchorgate.v1.StepResponse
+	38, // 55: anchorgate.v1.Authenticator.Forget:output_type -> anchorgate.v1.Empty
+	18, // 56: anchorgate.v1.Subscribers.GetVector:output_type -> anchorgate.v1.Vector
+	34, // 57: anchorgate.v1.Subscribers.GetProfile:output_type -> anchorgate.v1.Profile
+	44, // [44:58] is the sub-list for method output_type
+	30, // [30:44] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_anchorgate_v1_plugin_proto_init() }
@@ -1568,7 +1627,7 @@ func file_anchorgate_v1_plugin_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_anchorgate_v1_plugin_proto_rawDesc), len(file_anchorgate_v1_plugin_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   19,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   6,
 		},

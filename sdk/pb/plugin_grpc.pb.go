@@ -37,7 +37,7 @@ type LifecycleClient interface {
 	// Start returns once the plugin has its legs back and listens.
 	Start(ctx context.Context, in *StartRequest, opts ...grpc.CallOption) (*Empty, error)
 	// Reload has the plugin read its own files again. On an error it keeps what it had.
-	Reload(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*Empty, error)
+	Reload(ctx context.Context, in *ReloadRequest, opts ...grpc.CallOption) (*Empty, error)
 	Health(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*HealthResponse, error)
 }
 
@@ -69,7 +69,7 @@ func (c *lifecycleClient) Start(ctx context.Context, in *StartRequest, opts ...g
 	return out, nil
 }
 
-func (c *lifecycleClient) Reload(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*Empty, error) {
+func (c *lifecycleClient) Reload(ctx context.Context, in *ReloadRequest, opts ...grpc.CallOption) (*Empty, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Empty)
 	err := c.cc.Invoke(ctx, Lifecycle_Reload_FullMethodName, in, out, cOpts...)
@@ -101,7 +101,7 @@ type LifecycleServer interface {
 	// Start returns once the plugin has its legs back and listens.
 	Start(context.Context, *StartRequest) (*Empty, error)
 	// Reload has the plugin read its own files again. On an error it keeps what it had.
-	Reload(context.Context, *Empty) (*Empty, error)
+	Reload(context.Context, *ReloadRequest) (*Empty, error)
 	Health(context.Context, *Empty) (*HealthResponse, error)
 }
 
@@ -118,7 +118,7 @@ func (UnimplementedLifecycleServer) Configure(context.Context, *ConfigureRequest
 func (UnimplementedLifecycleServer) Start(context.Context, *StartRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Start not implemented")
 }
-func (UnimplementedLifecycleServer) Reload(context.Context, *Empty) (*Empty, error) {
+func (UnimplementedLifecycleServer) Reload(context.Context, *ReloadRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Reload not implemented")
 }
 func (UnimplementedLifecycleServer) Health(context.Context, *Empty) (*HealthResponse, error) {
@@ -181,7 +181,7 @@ func _Lifecycle_Start_Handler(srv interface{}, ctx context.Context, dec func(int
 }
 
 func _Lifecycle_Reload_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Empty)
+	in := new(ReloadRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -193,7 +193,7 @@ func _Lifecycle_Reload_Handler(srv interface{}, ctx context.Context, dec func(in
 		FullMethod: Lifecycle_Reload_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(LifecycleServer).Reload(ctx, req.(*Empty))
+		return srv.(LifecycleServer).Reload(ctx, req.(*ReloadRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }

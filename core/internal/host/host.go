@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -28,8 +29,10 @@ type Spec struct {
 	Name    string
 	Command []string
 	// SHA256, if set, is checked against the executable at each start.
-	SHA256    []byte
-	Configure *pb.ConfigureRequest
+	SHA256 []byte
+	// Settings is its section of the config, as JSON, and Directory is where that file is.
+	Settings  []byte
+	Directory string
 }
 
 // Options are the same for all plugins.
@@ -44,6 +47,7 @@ type Host struct {
 	plugins     []*plugin
 	supervisors sync.WaitGroup
 	stopWatch   context.CancelFunc
+	node        atomic.Pointer[pb.Node]
 
 	// core is each plugin's Core service. It is complete before started closes.
 	core    map[string]wire.Services
@@ -51,11 +55,12 @@ type Host struct {
 }
 
 // New launches nothing yet.
-func New(specs []Spec, options Options) *Host {
+func New(specs []Spec, node *pb.Node, options Options) *Host {
 	h := &Host{core: map[string]wire.Services{}, started: make(chan struct{}), stopWatch: func() {}}
+	h.node.Store(node)
 	for _, spec := range specs {
 		h.plugins = append(h.plugins, &plugin{
-			spec: spec, options: options, log: options.Log.With("plugin", spec.Name),
+			spec: spec, node: h.node.Load, options: options, log: options.Log.With("plugin", spec.Name),
 			serve: h.callsFrom(spec.Name), state: Starting, running: make(chan struct{}),
 		})
 	}
@@ -107,11 +112,12 @@ func (h *Host) Close() {
 }
 
 // Reload has each plugin read its own files again.
-func (h *Host) Reload(ctx context.Context) error {
+func (h *Host) Reload(ctx context.Context, node *pb.Node) error {
+	h.node.Store(node)
 	ctx, cancel := context.WithTimeout(ctx, setupTimeout)
 	defer cancel()
 	return h.each(func(p *plugin) error {
-		if _, err := pb.NewLifecycleClient(wire.Handler(p.call)).Reload(ctx, &pb.Empty{}); err != nil {
+		if _, err := pb.NewLifecycleClient(wire.Handler(p.call)).Reload(ctx, &pb.ReloadRequest{Node: node}); err != nil {
 			return fmt.Errorf("plugin %s: %w", p.spec.Name, err)
 		}
 		return nil

@@ -34,6 +34,7 @@ const (
 // plugin supervises the successive processes of one plugin.
 type plugin struct {
 	spec    Spec
+	node    func() *pb.Node
 	options Options
 	log     *slog.Logger
 	serve   wire.Handler
@@ -60,7 +61,7 @@ func (p *plugin) configure(ctx context.Context) (*pb.ConfigureResponse, error) {
 
 	ctx, cancel := context.WithTimeout(ctx, setupTimeout)
 	defer cancel()
-	response, err := process.lifecycle.Configure(ctx, p.spec.Configure)
+	response, err := process.lifecycle.Configure(ctx, &pb.ConfigureRequest{Settings: p.spec.Settings, Directory: p.spec.Directory, Node: p.node()})
 	if err != nil {
 		return nil, &settings.Problem{Path: p.path(), Message: err.Error()}
 	}

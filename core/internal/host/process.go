@@ -98,7 +98,7 @@ func end(client *goplugin.Client, command *exec.Cmd) {
 
 func commandFor(spec Spec, level slog.Level, sockets string) *exec.Cmd {
 	command := exec.Command(spec.Command[0], spec.Command[1:]...)
-	command.Dir = spec.Configure.GetDirectory()
+	command.Dir = spec.Directory
 	command.Env = []string{goplugin.EnvUnixSocketDir + "=" + sockets, wire.LogLevelKey + "=" + level.String()}
 	for _, key := range inherited {
 		if value, set := os.LookupEnv(key); set {
