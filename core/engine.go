@@ -2,12 +2,14 @@ package core
 
 import (
 	"context"
+	"fmt"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/anchorgate/anchorgate/core/internal/config"
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/core/internal/userplane/ebpfengine"
 	"github.com/anchorgate/anchorgate/core/internal/userplane/goengine"
 )
 
@@ -19,10 +21,33 @@ func (n *node) startEngine(context.Context) (err error) {
 			capture(Datagram{Time: time.Now(), From: from, To: to, Payload: payload})
 		}
 	}
-	if n.engine, err = goengine.New(options); err == nil {
+	if n.file.Userplane.Engine == config.EngineGo {
+		n.engine, err = goengine.New(options)
+	} else {
+		n.engine, err = ebpfengine.New(options, ebpfengine.Config{MaxRoutes: n.file.Node.MaxConnections, Log: n.log})
+	}
+	if err == nil {
 		n.atClose("user plane", n.engine.Close)
 	}
 	return err
+}
+
+// reportEngine says which engine runs and why, which is settled once the plugins have opened their ports.
+func (n *node) reportEngine() error {
+	wanted := n.file.Userplane.Engine
+	running, reason := wanted, "userplane.engine says so"
+	if engine, ok := n.engine.(*ebpfengine.Engine); ok {
+		switch err := engine.Status(); {
+		case err != nil && wanted == config.EngineEBPF:
+			return fmt.Errorf("userplane.engine is ebpf, which cannot run: %w", err)
+		case err != nil:
+			running, reason = config.EngineGo, err.Error()
+		case wanted == config.EngineAuto:
+			running, reason = config.EngineEBPF, "the kernel allows it"
+		}
+	}
+	n.log.Info("user plane", "engine", running, "reason", reason)
+	return nil
 }
 
 func sgiOf(file *config.File) *userplane.SGi {

@@ -156,6 +156,9 @@ func (f *File) checkOperation(problems *Problems) {
 	if formats := []string{"text", "json"}; !slices.Contains(formats, f.Log.Format) {
 		problems.Add(Path{"log", "format"}, "unknown format %q; %s", f.Log.Format, settings.Suggest(f.Log.Format, formats))
 	}
+	if engines := []string{EngineAuto, EngineEBPF, EngineGo}; !slices.Contains(engines, f.Userplane.Engine) {
+		problems.Add(Path{"userplane", "engine"}, "unknown engine %q; %s", f.Userplane.Engine, settings.Suggest(f.Userplane.Engine, engines))
+	}
 	sgi, at := f.Userplane.SGi, Path{"userplane", "sgi"}
 	if !deviceName.MatchString(sgi.Device) {
 		problems.Add(at.Key("device"), "use 1 to 15 letters, digits, dots and hyphens")

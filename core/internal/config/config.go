@@ -105,8 +105,16 @@ type GatewayRule struct {
 
 // Userplane is how packets are forwarded.
 type Userplane struct {
-	SGi SGi `key:"sgi"`
+	Engine string `key:"engine"`
+	SGi    SGi    `key:"sgi"`
 }
+
+// The values of userplane.engine.
+const (
+	EngineAuto = "auto"
+	EngineEBPF = "ebpf"
+	EngineGo   = "go"
+)
 
 // SGi is the way to the data network: a TUN device, unless UDP is set.
 type SGi struct {
@@ -153,7 +161,7 @@ func read(path string) (*File, any, error) {
 	file := &File{
 		Node:      Node{State: "state", Drain: time.Second, MaxConnections: 2_000_000},
 		Log:       Log{Format: "text"},
-		Userplane: Userplane{SGi: SGi{Device: "sgi0"}},
+		Userplane: Userplane{Engine: EngineAuto, SGi: SGi{Device: "sgi0"}},
 		path:      path,
 		dir:       dir,
 	}

@@ -133,10 +133,26 @@ func ratesArePoliced(r *rig) {
 	}
 }
 
+// Whole packets and fragments may take different paths through an engine.
+func oneRateHoldsAllPackets(r *rig) {
+	access := r.gtp()
+	route := anchor(active(access))
+	route.AMBR.Downlink = 1 // The first packet uses it up for hours.
+	whole, fragment := down("whole"), down("the first of several")
+	fragment[6] |= 0x20
+	for i, order := range [][2][]byte{{whole, fragment}, {fragment, whole}} {
+		r.engine.Remove(route.ID)
+		r.apply(route)
+		r.pass(r.sgi, access, order[0])
+		r.sgi.send(order[1])
+		r.awaitCount("dropped_rate", uint64(i+1))
+	}
+}
+
 func dscpFollowsQCI(r *rig) {
-	peers := []*peer{r.gtp(), r.esp()}
-	if hasIPv6() {
-		peers = append(peers, r.tunnel(userplane.GTPU, netip.IPv6Loopback()))
+	peers := []*peer{r.esp()}
+	for _, outer := range r.addresses() {
+		peers = append(peers, r.tunnel(userplane.GTPU, outer))
 	}
 	for _, access := range peers {
 		route := anchor(active(access))

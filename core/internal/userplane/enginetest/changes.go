@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"net/netip"
 	"strconv"
+	"sync"
+	"time"
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 	"github.com/anchorgate/anchorgate/internal/protocol/gtpu"
@@ -75,7 +77,7 @@ func downlinkIsHeld(r *rig) {
 }
 
 func expectedTunnelIsHeld(r *rig) {
-	phone, gateway := r.esp(), r.gtp()
+	phone, gateway := r.phone(), r.gtp()
 	r.apply(userplane.Route{ID: 1, Expected: gateway.LocalID})
 	gateway.send(down("first"))
 	gateway.send(udp(host4, strangers[0], "for someone else"))
@@ -94,7 +96,7 @@ func expectedTunnelIsHeld(r *rig) {
 }
 
 func badRouteChangesNothing(r *rig) {
-	access, other, fresh := r.esp(), r.gtp(), r.esp()
+	access, other, fresh := r.phone(), r.gtp(), r.esp()
 	r.apply(anchor(active(access)))
 	taken := userplane.Route{ID: 2, IPv4: strangers[0].Addr(), IPv6: netip.PrefixFrom(strangers[2].Addr(), 64), Anchored: true}
 	taken.Access = []userplane.Leg{active(other)}
@@ -155,6 +157,62 @@ func portMayBeOpenedLate(r *rig) {
 	if r.engine.Send(access.Port, access.Remote, []byte("too early")) == nil {
 		r.Error("sent from a closed port")
 	}
-	r.check(r.engine.Open(access.Port))
+	r.open(access.Port)
 	r.passBothVersionsBothWays(access, r.sgi)
+}
+
+// An engine with two paths must not let the quicker overtake what waits in the other.
+func releaseKeepsOrder(r *rig) {
+	access := r.gtp()
+	for range 10 {
+		r.apply(anchor(idle(access)))
+		const count = 150
+		var sending sync.WaitGroup
+		begun := make(chan struct{})
+		sending.Go(func() {
+			for i := range count {
+				if r.sgi.send(down(strconv.Itoa(i))); i == count/3 {
+					close(begun)
+				}
+				time.Sleep(20 * time.Microsecond)
+			}
+		})
+		<-begun
+		r.apply(anchor(active(access)))
+		sending.Wait()
+		for i := range count {
+			access.expect(down(strconv.Itoa(i)))
+		}
+	}
+}
+
+func usageSurvivesChanges(r *rig) {
+	from, to := r.gtp(), r.gtp()
+	r.apply(anchor(active(from), idle(to)))
+	const rounds, each = 20, 40
+	for range rounds {
+		var sending sync.WaitGroup
+		sender := from
+		sending.Go(func() {
+			for range each {
+				sender.send(up("1234"))
+			}
+		})
+		from, to = to, from
+		r.apply(anchor(active(from), idle(to)))
+		sending.Wait()
+		r.sgi.send(down("12"))
+		from.expect(down("12"))
+	}
+	r.awaitCount("uplink_packets", rounds*each)
+	usage, _ := r.engine.Usage(1)
+	want := userplane.BearerUsage{UplinkPackets: rounds * each, UplinkBytes: rounds * each * 32, DownlinkPackets: rounds, DownlinkBytes: rounds * 30}
+	if len(usage.Bearers) != 1 || usage.Bearers[0] != want || len(usage.Tunnels) != 2 {
+		r.Fatalf("usage is %+v, want %+v and two tunnels", usage, want)
+	}
+	for _, t := range usage.Tunnels {
+		if t.Received != rounds*each/2 || t.Sent != rounds/2 {
+			r.Errorf("tunnel usage is %+v", t)
+		}
+	}
 }

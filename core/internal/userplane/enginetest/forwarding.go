@@ -21,11 +21,7 @@ func (r *rig) passBothVersionsBothWays(access, network *peer) {
 }
 
 func anchorCarriesEveryVersion(r *rig) {
-	outers := []netip.Addr{r.address}
-	if hasIPv6() {
-		outers = append(outers, netip.IPv6Loopback())
-	}
-	for _, outer := range outers {
+	for _, outer := range r.addresses() {
 		for _, e := range []userplane.Encapsulation{userplane.GTPU, userplane.ESPInUDP} {
 			access := r.tunnel(e, outer)
 			r.apply(anchor(active(access)))
@@ -44,8 +40,18 @@ func relayJoinsESPToGTPU(r *rig) {
 	}
 }
 
+func relayJoinsGTPUToGTPU(r *rig) {
+	for _, near := range r.addresses() {
+		for _, far := range r.addresses() {
+			access, gateway := r.tunnel(userplane.GTPU, near), r.tunnel(userplane.GTPU, far)
+			r.apply(relay(gateway, active(access)))
+			r.passBothVersionsBothWays(access, gateway)
+		}
+	}
+}
+
 func relaysMayShareAnAddress(r *rig) {
-	phones, gateways := []*peer{r.esp(), r.esp()}, []*peer{r.gtp(), r.gtp()}
+	phones, gateways := []*peer{r.phone(), r.phone()}, []*peer{r.gtp(), r.gtp()}
 	for i := range phones {
 		route := relay(gateways[i], active(phones[i]))
 		route.ID = uint64(i + 1)
@@ -91,7 +97,7 @@ func uplinkSourceIsChecked(r *rig) {
 }
 
 func relayChecksDestination(r *rig) {
-	phone, gateway := r.esp(), r.gtp()
+	phone, gateway := r.phone(), r.gtp()
 	r.apply(relay(gateway, active(phone)))
 	for _, to := range strangers {
 		gateway.send(udp(hostFor(to), to, "for someone else"))
@@ -110,7 +116,7 @@ func sgiHearsOnlyItsPeer(r *rig) {
 }
 
 func flowKeepsItsOrder(r *rig) {
-	phone, gateway := r.esp(), r.gtp()
+	phone, gateway := r.phone(), r.gtp()
 	r.apply(relay(gateway, active(phone)))
 	const burst = 150
 	for range 10 {
@@ -126,7 +132,7 @@ func flowKeepsItsOrder(r *rig) {
 }
 
 func usageCountsForwardedPackets(r *rig) {
-	phone, gateway := r.esp(), r.gtp()
+	phone, gateway := r.phone(), r.gtp()
 	route := relay(gateway, active(phone))
 	r.apply(route)
 	phone.send(udp(strangers[0], host4, "dropped"))
@@ -143,7 +149,7 @@ func usageCountsForwardedPackets(r *rig) {
 		tunnels[t.LocalID] = t
 	}
 	if !reflect.DeepEqual(usage.Bearers, bearers) || !reflect.DeepEqual(tunnels, map[uint32]userplane.TunnelUsage{
-		phone.LocalID:   {LocalID: phone.LocalID, Received: 2, Sent: 2, Sequence: 2},
+		phone.LocalID:   {LocalID: phone.LocalID, Received: 2, Sent: 2, Sequence: phone.sequence},
 		gateway.LocalID: {LocalID: gateway.LocalID, Received: 2, Sent: 1},
 	}) {
 		r.Errorf("usage is %+v", usage)

@@ -113,7 +113,9 @@ func malformedPacketsAreCounted(r *rig) {
 	for _, inner := range [][]byte{up("cut"), udp(device6, host6, "cut")} {
 		for n := range inner {
 			bad(access, access.wrap(inner[:n]))
-			bad(r.sgi, inner[:n])
+			if n > 0 || r.sgi.device == nil { // A device takes no empty packet.
+				bad(r.sgi, inner[:n])
+			}
 		}
 	}
 	bad(access, gpdu(0x34, access.LocalID, []byte{0, 0, 0, 0xc0, 0, 0, 0, 0xc0}, up("a header of no length")))

@@ -65,6 +65,7 @@ func newSite(t *testing.T, newEngine Factory, n int, own, far []netip.AddrPort) 
 	t.Helper()
 	s := site{Space: netspace.New(t)}
 	s.outer = [2]netip.Addr{netip.MustParseAddr(fmt.Sprint("192.0.2.", n)), netip.MustParseAddr(fmt.Sprint("2001:db8::", n))}
+	forwardIn(s.Space)
 	sgi := &userplane.SGi{Device: "sgi", Prefixes: []netip.Prefix{netip.PrefixFrom(far[0].Addr(), 24), netip.PrefixFrom(far[1].Addr(), 64)}}
 	s.Do(func() (err error) {
 		s.engine, err = newEngine(userplane.Options{SGi: sgi})
@@ -149,7 +150,6 @@ func hostLearnsTheMTU(t *testing.T, newEngine Factory) {
 	s, server := newSites(t, newEngine), netspace.New(t)
 	netspace.Link("jumbo", s.gateway.At("198.51.100.1/24"), server.At("198.51.100.2/24"))
 	s.gateway.IP("link set jumbo mtu 9000")
-	s.gateway.Set("ipv4/ip_forward", "1")
 	server.IP("link set jumbo mtu 9000", "route add default via 198.51.100.1")
 	if output, _ := server.Run("ping", "-c1", "-Mdo", "-s4000", device4.Addr().String()); !strings.Contains(output, "mtu = 1500") {
 		t.Errorf("no ICMP error with the MTU:\n%s", output)

@@ -3,10 +3,14 @@ package enginetest
 import (
 	"bytes"
 	"crypto/rand"
+	"errors"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 	"github.com/anchorgate/anchorgate/internal/protocol/esp"
@@ -17,8 +21,10 @@ import (
 type peer struct {
 	// Tunnel is as the engine sees it.
 	userplane.Tunnel
-	rig    *rig
-	conn   *net.UDPConn
+	rig  *rig
+	conn *net.UDPConn
+	// device takes the place of conn on SGi over TUN.
+	device *os.File
 	engine netip.AddrPort
 	buffer []byte
 
@@ -29,6 +35,14 @@ type peer struct {
 
 func (r *rig) gtp() *peer { return r.tunnel(userplane.GTPU, r.address) }
 func (r *rig) esp() *peer { return r.tunnel(userplane.ESPInUDP, r.address) }
+
+// phone is for tests that take any access. Across a link it is one that an engine may keep in the kernel.
+func (r *rig) phone() *peer {
+	if r.inside != nil {
+		return r.gtp()
+	}
+	return r.esp()
+}
 
 func (r *rig) tunnel(e userplane.Encapsulation, outer netip.Addr) *peer {
 	p := r.newPeer(outer)
@@ -115,12 +129,22 @@ func (p *peer) unwrap(datagram []byte) []byte {
 func (p *peer) send(packet []byte) { p.write(p.wrap(packet)) }
 
 func (p *peer) write(datagram []byte) {
+	if p.device != nil {
+		// The kernel tells a local sender of a packet that it drops at once.
+		if _, err := p.device.Write(datagram); !errors.Is(err, unix.ENOBUFS) {
+			p.rig.check(err)
+		}
+		return
+	}
 	_, err := p.conn.WriteToUDPAddrPort(datagram, p.engine)
 	p.rig.check(err)
 }
 
 // read returns the next datagram, which is valid until the one after.
 func (p *peer) read() []byte {
+	if p.device != nil {
+		return p.readDevice()
+	}
 	p.rig.check(p.conn.SetReadDeadline(time.Now().Add(patience)))
 	n, from, err := p.conn.ReadFromUDPAddrPort(p.buffer)
 	if err != nil || from != p.engine {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/internal/outside/netspace"
 	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
 
@@ -32,9 +33,12 @@ func udp(from, to netip.AddrPort, payload string) []byte {
 func up(payload string) []byte   { return udp(device4, host4, payload) }
 func down(payload string) []byte { return udp(host4, device4, payload) }
 
-// rig is an engine on loopback, with SGi over UDP.
+// rig is an engine and its peers: on loopback with SGi over UDP, or across a link with SGi over TUN.
 type rig struct {
 	testing.TB
+	// inside and outside are the namespaces of the engine and of its peers. On loopback they are nil.
+	inside, outside *netspace.Space
+
 	engine   userplane.Engine
 	address  netip.Addr
 	sgi      *peer
@@ -49,34 +53,59 @@ type portKind struct {
 	netip.Addr
 }
 
-func newRig(t testing.TB, newEngine Factory) *rig {
-	t.Helper()
-	r := &rig{
+func blankRig(t testing.TB) *rig {
+	return &rig{
 		TB: t, ports: map[portKind]userplane.Port{}, lastID: 0x100,
 		events: make(chan userplane.Event, 4096), captured: make(chan ippacket.Datagram, 16),
 	}
+}
+
+func newRig(t testing.TB, newEngine Factory) *rig {
+	t.Helper()
+	r := blankRig(t)
 	// An address of its own keeps other tests from taking a port between freePort and Open.
 	r.address = netip.AddrFrom4([4]byte{127, 255, byte(rand.N(255)), byte(1 + rand.N(254))})
 	r.sgi = r.newPeer(r.address)
 	r.sgi.engine = r.freePort(r.address)
-	var err error
-	r.engine, err = newEngine(userplane.Options{
+	r.start(newEngine, userplane.Options{
 		SGi: &userplane.SGi{Listen: r.sgi.engine, Peer: r.sgi.address()},
-		OnEvent: func(e userplane.Event) {
-			if len(r.events) < cap(r.events)/2 {
-				e.Payload = slices.Clone(e.Payload)
-				r.events <- e
-			}
-		},
 		Capture: func(from, to netip.AddrPort, payload []byte) {
 			if len(r.captured) < cap(r.captured)/2 {
 				r.captured <- ippacket.Datagram{Source: from, Destination: to, Payload: slices.Clone(payload)}
 			}
 		},
 	})
-	r.check(err)
-	t.Cleanup(func() { r.check(r.engine.Close()) })
 	return r
+}
+
+func (r *rig) start(newEngine Factory, options userplane.Options) {
+	r.Helper()
+	options.OnEvent = func(e userplane.Event) {
+		if len(r.events) < cap(r.events)/2 {
+			e.Payload = slices.Clone(e.Payload)
+			r.events <- e
+		}
+	}
+	r.in(r.inside, func() (err error) {
+		r.engine, err = newEngine(options)
+		return err
+	})
+	r.Cleanup(func() { r.check(r.engine.Close()) })
+}
+
+// in calls f in a namespace, or with nil, here.
+func (r *rig) in(space *netspace.Space, f func() error) {
+	r.Helper()
+	if space == nil {
+		r.check(f())
+	} else {
+		r.check(space.Try(f))
+	}
+}
+
+func (r *rig) open(p userplane.Port) {
+	r.Helper()
+	r.in(r.inside, func() error { return r.engine.Open(p) })
 }
 
 func (r *rig) check(err error) {
@@ -87,6 +116,10 @@ func (r *rig) check(err error) {
 }
 
 func (r *rig) freePort(a netip.Addr) netip.AddrPort {
+	if r.inside != nil {
+		r.lastID++
+		return netip.AddrPortFrom(a, 20000+uint16(r.lastID))
+	}
 	p := r.newPeer(a)
 	free := p.address()
 	r.check(p.conn.Close())
@@ -100,7 +133,7 @@ func (r *rig) port(e userplane.Encapsulation, a netip.Addr) userplane.Port {
 		p = userplane.Port{Encapsulation: e, Address: r.freePort(a)}
 		r.ports[portKind{e, a}] = p
 	}
-	r.check(r.engine.Open(p))
+	r.open(p)
 	return p
 }
 
@@ -174,16 +207,29 @@ func (r *rig) pass(from, to *peer, packet []byte) {
 	to.expect(packet)
 }
 
+// newPeer makes a peer for one of the engine's addresses.
 func (r *rig) newPeer(a netip.Addr) *peer {
 	r.Helper()
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(a, 0)))
-	r.check(err)
+	if r.outside != nil {
+		a = acrossFrom(a)
+	}
+	var conn *net.UDPConn
+	r.in(r.outside, func() (err error) {
+		conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(a, 0)))
+		return err
+	})
 	r.Cleanup(func() { _ = conn.Close() })
 	r.check(conn.SetReadBuffer(1 << 20))
 	return &peer{rig: r, conn: conn, buffer: make([]byte, 1<<16)}
 }
 
-func hasIPv6() bool {
-	conn, err := net.ListenUDP("udp6", &net.UDPAddr{IP: net.IPv6loopback})
-	return err == nil && conn.Close() == nil
+// addresses gives one of the engine's addresses for each IP version that the host has.
+func (r *rig) addresses() []netip.Addr {
+	if r.inside != nil {
+		return []netip.Addr{r.address, linkedAddress6}
+	}
+	if conn, err := net.ListenUDP("udp6", &net.UDPAddr{IP: net.IPv6loopback}); err == nil && conn.Close() == nil {
+		return []netip.Addr{r.address, netip.IPv6Loopback()}
+	}
+	return []netip.Addr{r.address}
 }

@@ -11,56 +11,103 @@ import (
 // Factory makes the engine under test.
 type Factory func(userplane.Options) (userplane.Engine, error)
 
-var onLoopback = map[string]func(*rig){
-	"anchor carries every inner and outer version": anchorCarriesEveryVersion,
-	"relay joins ESP to GTP-U":                     relayJoinsESPToGTPU,
-	"relays may share an address":                  relaysMayShareAnAddress,
-	"uplink source is checked":                     uplinkSourceIsChecked,
-	"relay checks the downlink's destination":      relayChecksDestination,
-	"SGi over UDP hears only its peer":             sgiHearsOnlyItsPeer,
-	"a flow keeps its order":                       flowKeepsItsOrder,
-	"usage counts forwarded packets":               usageCountsForwardedPackets,
-	"capture sees both directions":                 captureSeesBothDirections,
+// place says where an engine with a path in the kernel must forward a behaviour's packets.
+type place uint8
 
-	"optional GTP-U header fields":            optionalGTPUFields,
-	"GTP-U echo is not looked up as a tunnel": echoIsHandedUp,
-	"unknown extension header":                unknownExtensionIsReported,
-	"unknown tunnels are reported sparingly":  unknownTunnelsAreReportedSparingly,
-	"a tunnel id works on its own port only":  tunnelIDWorksOnItsOwnPort,
-	"GTP-U from a device's address":           nestedGTPUIsDropped,
-	"malformed packets are counted":           malformedPacketsAreCounted,
+const (
+	inUserSpace place = iota
+	partly            // In the kernel, that is.
+	wholly
+	onLoopbackOnly
+)
 
-	"IKE and keepalives share the ESP port":    ikeAndKeepalivesShareThePort,
-	"replayed and damaged ESP":                 replayedAndDamagedESP,
-	"the NAT mapping changes":                  natMappingChanges,
-	"rekey overlaps two SAs":                   rekeyOverlapsTwoSAs,
-	"sequence numbers stay within their block": sequenceStaysWithinItsBlock,
+type behaviour struct {
+	test func(*rig)
+	place
+}
 
-	"filters pick the bearer":                filtersPickTheBearer,
-	"no bearer for the packet":               noBearerForThePacket,
-	"fragments follow the first to a bearer": fragmentsFollowTheFirst,
-	"rates are policed":                      ratesArePoliced,
-	"DSCP follows the QCI":                   dscpFollowsQCI,
+var behaviours = map[string]behaviour{
+	"anchor carries every inner and outer version": {anchorCarriesEveryVersion, partly},
+	"relay joins ESP to GTP-U":                     {relayJoinsESPToGTPU, inUserSpace},
+	"relay joins GTP-U to GTP-U":                   {relayJoinsGTPUToGTPU, wholly},
+	"relays may share an address":                  {relaysMayShareAnAddress, wholly},
+	"uplink source is checked":                     {uplinkSourceIsChecked, wholly},
+	"relay checks the downlink's destination":      {relayChecksDestination, wholly},
+	"SGi over UDP hears only its peer":             {sgiHearsOnlyItsPeer, onLoopbackOnly},
+	"a flow keeps its order":                       {flowKeepsItsOrder, wholly},
+	"usage counts forwarded packets":               {usageCountsForwardedPackets, partly},
+	"capture sees both directions":                 {captureSeesBothDirections, onLoopbackOnly},
 
-	"handover under traffic loses nothing":   handoverLosesNothing,
-	"nothing follows an end marker":          nothingFollowsAnEndMarker,
-	"downlink is held until a leg is active": downlinkIsHeld,
-	"an expected tunnel is held and checked": expectedTunnelIsHeld,
-	"a bad route changes nothing":            badRouteChangesNothing,
-	"a removed route frees what it had":      removedRouteFreesWhatItHad,
-	"a port may be opened after its route":   portMayBeOpenedLate,
+	"optional GTP-U header fields":            {optionalGTPUFields, wholly},
+	"GTP-U echo is not looked up as a tunnel": {echoIsHandedUp, inUserSpace},
+	"unknown extension header":                {unknownExtensionIsReported, wholly},
+	"unknown tunnels are reported sparingly":  {unknownTunnelsAreReportedSparingly, inUserSpace},
+	"a tunnel id works on its own port only":  {tunnelIDWorksOnItsOwnPort, inUserSpace},
+	"GTP-U from a device's address":           {nestedGTPUIsDropped, wholly},
+	"malformed packets are counted":           {malformedPacketsAreCounted, wholly},
 
-	"router advertisement is link-local and unsolicited too": routerAdvertises,
-	"solicitations are answered on their own leg":            solicitationsAreAnswered,
-	"no advertisement where IKE assigns the address":         noAdvertisementUnlessAsked,
+	"IKE and keepalives share the ESP port":    {ikeAndKeepalivesShareThePort, inUserSpace},
+	"replayed and damaged ESP":                 {replayedAndDamagedESP, inUserSpace},
+	"the NAT mapping changes":                  {natMappingChanges, inUserSpace},
+	"rekey overlaps two SAs":                   {rekeyOverlapsTwoSAs, inUserSpace},
+	"sequence numbers stay within their block": {sequenceStaysWithinItsBlock, inUserSpace},
 
-	"TCP MSS is clamped":                mssIsClamped,
-	"IPv4 is split before it meets ESP": ipv4IsSplitBeforeESP,
+	"filters pick the bearer":                {filtersPickTheBearer, wholly},
+	"no bearer for the packet":               {noBearerForThePacket, wholly},
+	"fragments follow the first to a bearer": {fragmentsFollowTheFirst, inUserSpace},
+	"rates are policed":                      {ratesArePoliced, wholly},
+	"one rate holds all kinds of packet":     {oneRateHoldsAllPackets, partly},
+	"DSCP follows the QCI":                   {dscpFollowsQCI, partly},
+
+	"handover under traffic loses nothing":   {handoverLosesNothing, partly},
+	"nothing follows an end marker":          {nothingFollowsAnEndMarker, wholly},
+	"downlink is held until a leg is active": {downlinkIsHeld, partly},
+	"held packets are not overtaken":         {releaseKeepsOrder, partly},
+	"usage survives changes under traffic":   {usageSurvivesChanges, wholly},
+	"an expected tunnel is held and checked": {expectedTunnelIsHeld, inUserSpace},
+	"a bad route changes nothing":            {badRouteChangesNothing, wholly},
+	"a removed route frees what it had":      {removedRouteFreesWhatItHad, wholly},
+	"a port may be opened after its route":   {portMayBeOpenedLate, wholly},
+
+	"router advertisement is link-local and unsolicited too": {routerAdvertises, inUserSpace},
+	"solicitations are answered on their own leg":            {solicitationsAreAnswered, inUserSpace},
+	"no advertisement where IKE assigns the address":         {noAdvertisementUnlessAsked, inUserSpace},
+
+	"TCP MSS is clamped":                {mssIsClamped, partly},
+	"IPv4 is split before it meets ESP": {ipv4IsSplitBeforeESP, inUserSpace},
 }
 
 // Run runs the part of the suite that needs no privilege.
 func Run(t *testing.T, newEngine Factory) {
-	for name, test := range onLoopback {
-		t.Run(name, func(t *testing.T) { test(newRig(t, newEngine)) })
+	for name, b := range behaviours {
+		t.Run(name, func(t *testing.T) { b.test(newRig(t, newEngine)) })
+	}
+}
+
+// RunAcrossLink runs the same behaviours with the engine in one namespace and its
+// peers in another. With inKernel, the counters must show that the kernel did its share.
+func RunAcrossLink(t *testing.T, newEngine Factory, inKernel bool) {
+	for _, table := range []map[string]behaviour{behaviours, linkBehaviours} {
+		for name, b := range table {
+			if b.place == onLoopbackOnly {
+				continue
+			}
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				r := newLinkedRig(t, newEngine)
+				if b.test(r); inKernel {
+					checkPlace(t, r.engine, b.place)
+				}
+			})
+		}
+	}
+}
+
+func checkPlace(t *testing.T, engine userplane.Engine, want place) {
+	t.Helper()
+	c := engine.Counters()
+	all, kernel := c["uplink_packets"]+c["downlink_packets"], c["kernel_uplink_packets"]+c["kernel_downlink_packets"]
+	if want != inUserSpace && kernel == 0 || want == wholly && kernel != all {
+		t.Errorf("the kernel forwarded %d of %d packets", kernel, all)
 	}
 }

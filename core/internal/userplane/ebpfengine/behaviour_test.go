@@ -1,0 +1,28 @@
+package ebpfengine
+
+import (
+	"log/slog"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+	"github.com/anchorgate/anchorgate/core/internal/userplane/enginetest"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func newEngine(options userplane.Options) (userplane.Engine, error) {
+	return New(options, Config{MaxRoutes: 2_000_000, Log: slog.Default()})
+}
+
+func TestBehaviourOnLoopback(t *testing.T) { enginetest.Run(t, newEngine) }
+
+func TestBehaviourAcrossLink(t *testing.T) {
+	needsEBPF(t)
+	enginetest.RunAcrossLink(t, newEngine, true)
+}
+
+func TestBehaviourWithKernel(t *testing.T) { enginetest.RunWithKernel(t, newEngine) }
+
+func TestGRE(t *testing.T) { enginetest.RunGRE(t, newEngine) }

@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
+
+// A route is a few cells of 64 bytes that name each other by number, where 0
+// names none. The engine writes them through shared memory before it lets a
+// packet find them. After that only counters and buckets change.
+
+#pragma once
+
+#include <linux/bpf.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+enum sizes {
+	CELL_SIZE = 64,
+	CHUNK_CELLS = 1 << 14,
+	MAX_FILTERS = 64, // For each direction.
+};
+
+enum direction { UPLINK, DOWNLINK };
+enum encapsulation { GTPU = 1, GRE };
+
+// An IPv4 address takes the first four bytes, and the rest are zero.
+union address {
+	__u8 bytes[16];
+	__be32 words[4];
+	__be64 halves[2];
+};
+
+// A limit is a token bucket in one word: the time at which all that it has let through is paid for.
+struct limit {
+	__u64 rate; // In bits a second; 0 for none.
+	__u64 paid_at;
+};
+
+// Apply need not wait for the packets of a route that none has entered.
+enum route_state { ROUTE_RETIRED, ROUTE_UNUSED, ROUTE_ENTERED };
+enum route_flags { HAS_IPV4 = 1, HAS_IPV6 = 2, HAS_FILTERS = 4, ANCHORED = 8 };
+
+// The lowest bit of a gate shuts the downlink. The rest counts the downlink packets left to the Go engine.
+enum gate { GATE_SHUT = 1, GATE_PACKET = 2 };
+
+struct route {
+	__u32 state;
+	__u32 gate;
+	__u64 ipv6; // The /64.
+	__u32 ipv4;
+	__u16 flags;
+	__u16 mtu;      // A SYN that asks for no more than fits this needs no clamping.
+	__u32 first[2]; // For each direction a filter, or without HAS_FILTERS the bearer.
+	struct limit ambr[2];
+};
+
+struct filter {
+	union address remote, mask;
+	__u16 local_ports[2], remote_ports[2]; // First and last.
+	__u8 version;                          // Of remote; 0 for any.
+	__u8 protocol;
+	bool needs_ports;
+	__u32 bearer, next;
+};
+
+enum way { TO_GO_ENGINE, TO_SGI, TO_TUNNEL };
+
+// One direction of a bearer.
+struct bearer {
+	__u64 packets, bytes;
+	struct limit mbr;
+	__u32 id;
+	__u32 tunnel;
+	__u8 way;
+	__u8 dscp;
+	bool guaranteed;
+};
+
+struct tunnel {
+	__u64 received, sent;
+	union address remote;
+	__u32 local_id, remote_id;
+	__u32 route, port;
+	__u32 arrives_on; // The interface that was last found to lead to remote.
+	__u16 remote_port;
+	__u8 direction; // Of what it receives.
+};
+
+struct port {
+	union address address;
+	__u32 open;
+	__u16 number;
+	__u8 encapsulation;
+	__u8 version;
+};
+
+// The cells lie in chunks, which the engine adds as it needs them.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, 1); // Set at load.
+	__type(key, __u32);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_ARRAY);
+		__uint(map_flags, BPF_F_MMAPABLE);
+		__uint(max_entries, CHUNK_CELLS);
+		__uint(key_size, sizeof(__u32));
+		__uint(value_size, CELL_SIZE);
+	});
+} chunks SEC(".maps");
+
+static __always_inline void *cell(__u32 number)
+{
+	__u32 which = number / CHUNK_CELLS, place = number % CHUNK_CELLS;
+	void *chunk = number ? bpf_map_lookup_elem(&chunks, &which) : NULL;
+
+	return chunk ? bpf_map_lookup_elem(chunk, &place) : NULL;
+}
+
+// enter tells Apply that it must wait for this packet to leave, unless it is too late for that.
+static __always_inline bool enter(struct route *route)
+{
+	return *(volatile __u32 *)&route->state == ROUTE_ENTERED ||
+	       __sync_val_compare_and_swap(&route->state, ROUTE_UNUSED, ROUTE_ENTERED) != ROUTE_RETIRED;
+}
+
+static __always_inline bool same_address(const union address *a, const union address *b)
+{
+	return a->halves[0] == b->halves[0] && a->halves[1] == b->halves[1];
+}

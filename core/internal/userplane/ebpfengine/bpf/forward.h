@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
+
+// Taking a packet through its route. All that can send it to the Go engine is
+// decided before the packet is changed, policed or counted.
+
+#pragma once
+
+#include <linux/pkt_cls.h>
+
+#include "classify.h"
+#include "index.h"
+#include "police.h"
+#include "receive.h"
+#include "transmit.h"
+
+// Verdicts beside those of tc.
+enum {
+	PASS_ON = TC_ACT_UNSPEC, // To any other program, the host's stack and so the Go engine.
+	SPLIT = -2,              // It is a batch (GSO or GRO), and each of its packets needs headers of its own.
+};
+
+struct totals {
+	__u64 forwarded[2];
+	__u64 dropped_rate, dropped_send_failed;
+	__u64 split;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct totals);
+} totals SEC(".maps");
+
+#define COUNT(field)                                                       \
+	do {                                                               \
+		__u32 only = 0;                                            \
+		struct totals *mine = bpf_map_lookup_elem(&totals, &only); \
+		if (mine)                                                  \
+			mine->field++;                                     \
+	} while (0)
+
+// A trip is a packet on its way through a route.
+struct trip {
+	struct packet packet;
+	struct route *route;
+	struct tunnel *from; // NULL for SGi.
+	bool comes_again;    // If it is passed on.
+};
+
+static __always_inline bool admit(struct trip *trip, struct bearer *bearer, enum direction direction)
+{
+	if (trip->from)
+		__sync_fetch_and_add(&trip->from->received, 1);
+	if (police(bearer, &trip->route->ambr[direction], trip->packet.length))
+		return true;
+	COUNT(dropped_rate);
+	return false;
+}
+
+static __always_inline void count_forwarded(const struct trip *trip, struct bearer *bearer, enum direction direction)
+{
+	__sync_fetch_and_add(&bearer->packets, 1);
+	__sync_fetch_and_add(&bearer->bytes, trip->packet.length);
+	COUNT(forwarded[direction]);
+}
+
+static __always_inline int send_failed(void)
+{
+	COUNT(dropped_send_failed);
+	return TC_ACT_SHOT;
+}
+
+// The host sees the packet come in by the TUN device, so its routing, NAT and firewall apply.
+static __always_inline int to_sgi(struct __sk_buff *skb, struct trip *trip, struct bearer *bearer)
+{
+	if (!admit(trip, bearer, UPLINK))
+		return TC_ACT_SHOT;
+	if (!decapsulate(skb, &trip->packet))
+		return send_failed();
+	count_forwarded(trip, bearer, UPLINK);
+	return bpf_redirect(sgi_ifindex, BPF_F_INGRESS);
+}
+
+// bare leaves a finished packet behind an Ethernet header, whose content does not matter.
+static __always_inline bool bare(struct __sk_buff *skb, const struct trip *trip)
+{
+	if (trip->from)
+		return decapsulate(skb, &trip->packet) && settle_checksum(skb, &trip->packet, ETH_HLEN);
+	return !bpf_skb_change_head(skb, ETH_HLEN, 0);
+}
+
+static __always_inline int to_tunnel(struct __sk_buff *skb, struct trip *trip, struct bearer *bearer, enum direction direction)
+{
+	const struct packet *p = &trip->packet;
+	struct tunnel *tunnel = cell(bearer->tunnel);
+	const struct port *port = tunnel ? cell(tunnel->port) : NULL;
+	struct path path;
+
+	if (!port || !port->open)
+		return PASS_ON;
+	if (skb->gso_size)
+		return SPLIT;
+	if (p->length > MAX_SUMMED - ETH_HLEN - sizeof(union outer_headers) ||
+	    !find_path(skb, port, tunnel, overhead(port) + p->length, bearer->dscp, &path) || (!trip->from && !settle_checksum(skb, p, 0)))
+		return PASS_ON;
+
+	if (!admit(trip, bearer, direction))
+		return TC_ACT_SHOT;
+	if (!bare(skb, trip) || !encapsulate(skb, p, port, tunnel, bearer->dscp))
+		return send_failed();
+	__sync_fetch_and_add(&tunnel->sent, 1);
+	count_forwarded(trip, bearer, direction);
+	// Going through the neighbour entry, not copying its address, has the kernel keep the entry fresh.
+	return bpf_redirect_neigh(path.ifindex, &path.next_hop, sizeof(path.next_hop), 0);
+}
+
+static __always_inline int forward(struct __sk_buff *skb, struct trip *trip, enum direction direction)
+{
+	const struct packet *p = &trip->packet;
+
+	if (!p->plain || may_need_clamping(skb, p, trip->route->mtu))
+		return PASS_ON;
+	struct bearer *bearer = classify(skb, trip->route, p, direction);
+
+	if (!bearer || bearer->way == TO_GO_ENGINE)
+		return PASS_ON;
+	if (direction == UPLINK && bearer->way == TO_SGI)
+		return to_sgi(skb, trip, bearer);
+	return to_tunnel(skb, trip, bearer, direction);
+}
+
+static __always_inline int uplink(struct __sk_buff *skb, struct trip *trip)
+{
+	return owns(trip->route, trip->packet.version, &trip->packet.source) ? forward(skb, trip, UPLINK) : PASS_ON;
+}
+
+static __always_inline int downlink(struct __sk_buff *skb, struct trip *trip)
+{
+	struct route *route = trip->route;
+
+	if (!owns(route, trip->packet.version, &trip->packet.destination))
+		return PASS_ON;
+	int verdict = *(volatile __u32 *)&route->gate & GATE_SHUT ? PASS_ON : forward(skb, trip, DOWNLINK);
+
+	if (verdict == PASS_ON && !trip->comes_again)
+		__sync_fetch_and_add(&route->gate, GATE_PACKET * (skb->gso_segs ?: 1));
+	return verdict;
+}
+
+static __always_inline int forward_from_sgi(struct __sk_buff *skb)
+{
+	struct trip trip = {};
+	const union address *to = &trip.packet.destination;
+
+	if (!read_packet(skb, 0, &trip.packet))
+		return PASS_ON;
+	trip.route = cell(trip.packet.version == 4 ? find(BY_IPV4, bpf_ntohl(to->words[0]))
+						   : find(BY_IPV6, prefix_key(bpf_be64_to_cpu(to->halves[0]))));
+	return trip.route && enter(trip.route) ? downlink(skb, &trip) : PASS_ON;
+}
+
+static __always_inline int forward_from_tunnel(struct __sk_buff *skb, bool comes_again)
+{
+	struct arrival arrival = {};
+	struct trip trip = {.comes_again = comes_again};
+
+	if (!read_arrival(skb, &arrival) || !(trip.from = cell(find(BY_TUNNEL, arrival.id))))
+		return PASS_ON;
+	trip.route = cell(trip.from->route);
+	if (!trip.route || !enter(trip.route) || !belongs_to(skb, &arrival, trip.from))
+		return PASS_ON;
+	if (skb->gso_size)
+		return SPLIT;
+	if (!read_payload(skb, &arrival, &trip.packet))
+		return PASS_ON;
+	return trip.from->direction == UPLINK ? uplink(skb, &trip) : downlink(skb, &trip);
+}

@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
+
+// The headers of GTP-U (TS 29.281 5.1) and of GRE with a key (RFC 2890).
+
+#pragma once
+
+#include <linux/udp.h>
+
+#include "packet.h"
+
+enum {
+	GTPU_VERSION_MASK = 0xf0,
+	GTPU_VERSION_1 = 0x30,
+	GTPU_EXTENSION = 0x04,
+	GTPU_OPTIONAL = 0x07, // E, S and PN.
+	GTPU_GPDU = 255,
+	GRE_KEY = 0x2000,
+	GRE_SEQUENCE = 0x1000,
+};
+
+// What follows the outer IP header.
+union shim {
+	struct {
+		struct udphdr udp;
+		__u8 flags, type;
+		__be16 length;
+		__be32 teid;
+	} gtpu;
+	struct {
+		__be16 flags, type;
+		__be32 key;
+	} gre;
+};
+
+union outer_headers {
+	struct {
+		struct iphdr ip;
+		union shim shim;
+	} v4;
+	struct {
+		struct ipv6hdr ip;
+		union shim shim;
+	} v6;
+};
+
+static __always_inline __u8 protocol_of(const struct port *port)
+{
+	return port->encapsulation == GTPU ? IPPROTO_UDP : IPPROTO_GRE;
+}
+
+static __always_inline __u32 overhead(const struct port *port)
+{
+	union shim shim;
+
+	return header_length(port->version) + (port->encapsulation == GTPU ? sizeof(shim.gtpu) : sizeof(shim.gre));
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
+
+// The device's own packets: reading them, and checking whose they are.
+
+#pragma once
+
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+
+#include "cells.h"
+
+#define IPV4_FRAGMENT bpf_htons(0x3fff) // More fragments, and the offset.
+#define TCP_SYN 0x02
+
+struct packet {
+	union address source, destination;
+	__u32 offset, length; // Within the frame.
+	__u8 version, protocol;
+	// Plain packets are whole, fill the frame, have no options and leave the link. The Go engine takes the rest.
+	bool plain;
+};
+
+static __always_inline __u32 header_length(__u8 version)
+{
+	return version == 4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr);
+}
+
+static __always_inline __be16 ethertype(__u8 version)
+{
+	return version == 4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
+}
+
+static __always_inline void take_ipv4(struct packet *p, const struct iphdr *ip)
+{
+	p->version = 4;
+	p->protocol = ip->protocol;
+	p->source = (union address){.words = {ip->saddr}};
+	p->destination = (union address){.words = {ip->daddr}};
+	p->plain = ip->version == 4 && ip->ihl == 5 && !(ip->frag_off & IPV4_FRAGMENT) && bpf_ntohs(ip->tot_len) == p->length;
+}
+
+static __always_inline bool is_extension(__u8 protocol)
+{
+	return protocol == IPPROTO_HOPOPTS || protocol == IPPROTO_ROUTING || protocol == IPPROTO_FRAGMENT ||
+	       protocol == IPPROTO_AH || protocol == IPPROTO_DSTOPTS;
+}
+
+static __always_inline void take_ipv6(struct packet *p, const struct ipv6hdr *ip)
+{
+	p->version = 6;
+	p->protocol = ip->nexthdr;
+	__builtin_memcpy(&p->source, &ip->saddr, sizeof(p->source));
+	__builtin_memcpy(&p->destination, &ip->daddr, sizeof(p->destination));
+	// Link-local and multicast addresses start with 0xfe or 0xff.
+	p->plain = ip->version == 6 && !is_extension(ip->nexthdr) && p->destination.bytes[0] < 0xfe &&
+		   sizeof(*ip) + bpf_ntohs(ip->payload_len) == p->length;
+}
+
+// read_packet reports whether there is an IP header at an offset.
+__noinline bool read_packet(struct __sk_buff *skb, __u32 offset, struct packet *p)
+{
+	union {
+		struct iphdr v4;
+		struct ipv6hdr v6;
+	} ip;
+
+	if (!p || bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip.v4)))
+		return false;
+	p->offset = offset;
+	p->length = skb->len - offset;
+	if (ip.v4.version == 4) {
+		take_ipv4(p, &ip.v4);
+		return true;
+	}
+	if (ip.v4.version != 6 || bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip.v6)))
+		return false;
+	take_ipv6(p, &ip.v6);
+	return true;
+}
+
+static __always_inline bool owns(const struct route *route, __u8 version, const union address *a)
+{
+	if (version == 4)
+		return route->flags & HAS_IPV4 && route->ipv4 == bpf_ntohl(a->words[0]);
+	return route->flags & HAS_IPV6 && route->ipv6 == bpf_be64_to_cpu(a->halves[0]);
+}
+
+// may_need_clamping is false for a SYN only if its first option is an MSS that fits.
+static __always_inline bool may_need_clamping(struct __sk_buff *skb, const struct packet *p, __u32 mtu)
+{
+	const __u32 flags_at = 13, options_at = 20;
+	__u32 tcp = p->offset + header_length(p->version);
+	struct {
+		__u8 kind, length;
+		__be16 mss;
+	} option;
+	__u8 flags;
+
+	if (p->protocol != IPPROTO_TCP || bpf_skb_load_bytes(skb, tcp + flags_at, &flags, 1) || !(flags & TCP_SYN))
+		return false;
+	return bpf_skb_load_bytes(skb, tcp + options_at, &option, sizeof(option)) || option.kind != 2 || option.length != 4 ||
+	       header_length(p->version) + options_at + bpf_ntohs(option.mss) > mtu;
+}

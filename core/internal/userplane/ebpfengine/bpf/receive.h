@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
+
+// Recognising a tunnel's packets, and taking their outer headers off.
+
+#pragma once
+
+#include "offload.h"
+#include "path.h"
+
+// Since Linux 6.3, and so missing from older headers.
+#define DECAPSULATE_TO_IPV4 (1 << 7)
+#define DECAPSULATE_TO_IPV6 (1 << 8)
+
+#define MAX_EXTENSIONS 4
+
+// An arrival is an Ethernet frame that looks like a tunnel's.
+struct arrival {
+	struct packet outer;
+	union shim shim;
+	__u32 id;
+	__u16 port;
+};
+
+static __always_inline bool read_outer_ip(struct __sk_buff *skb, struct arrival *a)
+{
+	union outer_headers h;
+
+	a->outer.offset = ETH_HLEN;
+	a->outer.length = skb->len - ETH_HLEN;
+	if (skb->protocol == ethertype(4) && !bpf_skb_load_bytes(skb, ETH_HLEN, &h, sizeof(h.v4))) {
+		take_ipv4(&a->outer, &h.v4.ip);
+		a->shim = h.v4.shim;
+		return a->outer.plain && sum_ipv4_header(&h.v4.ip) == 0xffff;
+	}
+	if (skb->protocol == ethertype(6) && !bpf_skb_load_bytes(skb, ETH_HLEN, &h, sizeof(h.v6))) {
+		take_ipv6(&a->outer, &h.v6.ip);
+		a->shim = h.v6.shim;
+		return a->outer.plain;
+	}
+	return false;
+}
+
+// read_arrival reports whether a frame is a G-PDU, or GRE with a key and without a checksum.
+__noinline bool read_arrival(struct __sk_buff *skb, struct arrival *a)
+{
+	if (!a || !read_outer_ip(skb, a))
+		return false;
+	if (a->outer.protocol == IPPROTO_UDP) {
+		a->id = bpf_ntohl(a->shim.gtpu.teid);
+		a->port = bpf_ntohs(a->shim.gtpu.udp.dest);
+		return (a->shim.gtpu.flags & GTPU_VERSION_MASK) == GTPU_VERSION_1 && a->shim.gtpu.type == GTPU_GPDU;
+	}
+	a->id = bpf_ntohl(a->shim.gre.key);
+	a->port = 0;
+	return a->outer.protocol == IPPROTO_GRE && (bpf_ntohs(a->shim.gre.flags) & ~GRE_SEQUENCE) == GRE_KEY;
+}
+
+// belongs_to tells whether an arrival is this tunnel's, on its port and from its peer.
+static __always_inline bool belongs_to(struct __sk_buff *skb, const struct arrival *a, struct tunnel *tunnel)
+{
+	const struct port *port = cell(tunnel->port);
+
+	return port && port->open && a->id == tunnel->local_id && a->port == port->number && a->outer.protocol == protocol_of(port) &&
+	       a->outer.version == port->version && same_address(&a->outer.destination, &port->address) &&
+	       same_address(&a->outer.source, &tunnel->remote) && came_from_peers_side(skb, port, tunnel);
+}
+
+// may_skip is true of the extension headers that package gtpu passes over (TS 29.281 5.2.1).
+static __always_inline bool may_skip(__u8 type)
+{
+	const __u8 must_understand = 0x80, long_pdcp_number = 0x82, pdcp_number = 0xc0;
+
+	return !(type & must_understand) || type == long_pdcp_number || type == pdcp_number;
+}
+
+// skip_extensions gives the offset that follows a chain of extension headers, or 0.
+static __always_inline __u32 skip_extensions(struct __sk_buff *skb, __u32 offset)
+{
+	for (int i = 0; i <= MAX_EXTENSIONS; i++) {
+		struct {
+			__u8 type, words;
+		} next;
+
+		if (bpf_skb_load_bytes(skb, offset - 1, &next, sizeof(next)))
+			break;
+		if (!next.type)
+			return offset;
+		if (!next.words || !may_skip(next.type))
+			break;
+		offset += 4 * next.words;
+	}
+	return 0;
+}
+
+// udp_is_intact does the checking that the socket would.
+static __always_inline bool udp_is_intact(struct __sk_buff *skb, const struct arrival *a, __u32 udp, __u32 length)
+{
+	if (!a->shim.gtpu.udp.check)
+		return a->outer.version == 4;
+	return bpf_csum_level(skb, BPF_CSUM_LEVEL_QUERY) >= 0 || checksum_is_pending(skb) ||
+	       sum_rest(skb, udp, sum_pseudo_header(&a->outer.source, &a->outer.destination, IPPROTO_UDP, length)) == 0xffff;
+}
+
+// payload_offset gives where the inner packet starts, or 0 if anything about the outer headers is odd.
+__noinline __u32 payload_offset(struct __sk_buff *skb, const struct arrival *a)
+{
+	if (!a)
+		return 0;
+	__u32 start = ETH_HLEN + header_length(a->outer.version), length = skb->len - start;
+
+	if (a->outer.protocol == IPPROTO_GRE)
+		return start + sizeof(a->shim.gre) + (a->shim.gre.flags & bpf_htons(GRE_SEQUENCE) ? 4 : 0);
+
+	if (bpf_ntohs(a->shim.gtpu.udp.len) != length || sizeof(a->shim.gtpu) + bpf_ntohs(a->shim.gtpu.length) != length ||
+	    !udp_is_intact(skb, a, start, length))
+		return 0;
+	// Any one flag brings all four bytes of optional fields, but only E makes the last of them count.
+	start += sizeof(a->shim.gtpu) + (a->shim.gtpu.flags & GTPU_OPTIONAL ? 4 : 0);
+	return a->shim.gtpu.flags & GTPU_EXTENSION ? skip_extensions(skb, start) : start;
+}
+
+static __always_inline bool read_payload(struct __sk_buff *skb, const struct arrival *a, struct packet *p)
+{
+	__u32 offset = payload_offset(skb, a);
+
+	return offset && read_packet(skb, offset, p) && (a->outer.protocol != IPPROTO_GRE || a->shim.gre.type == ethertype(p->version));
+}
+
+// decapsulate leaves the packet right behind the Ethernet header.
+static __always_inline bool decapsulate(struct __sk_buff *skb, const struct packet *p)
+{
+	return !bpf_skb_adjust_room(skb, ETH_HLEN - p->offset, BPF_ADJ_ROOM_MAC, p->version == 4 ? DECAPSULATE_TO_IPV4 : DECAPSULATE_TO_IPV6);
+}

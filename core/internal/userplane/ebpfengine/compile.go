@@ -1,0 +1,214 @@
+package ebpfengine
+
+import (
+	"cmp"
+	"encoding/binary"
+	"iter"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+)
+
+// plainMTU is the longest packet that fits any GTP-U or GRE tunnel on a link of 1500 bytes.
+const plainMTU = 1500 - 40 - 8 - 8
+
+// serves tells whether the programs can use a tunnel.
+func serves(t *userplane.Tunnel) bool { return inKernel(t.Port) && t.Remote.IsValid() }
+
+func servesAny(leg userplane.Leg) bool {
+	return slices.ContainsFunc(leg.Tunnels, func(t userplane.Tunnel) bool { return serves(&t) })
+}
+
+// needsRecord is false for a relay with ESP on one side, which the programs can do nothing for.
+// An anchor always has one, to count the downlink that it leaves to the Go engine.
+func needsRecord(model *userplane.Route) bool {
+	return model.Anchored || servesAny(model.Network) && slices.ContainsFunc(model.Access, servesAny)
+}
+
+// compiler fills a record's cells. It takes any route, since the Go engine has not checked it yet.
+type compiler struct {
+	*record
+	model   *userplane.Route
+	bearers []userplane.Bearer // By id.
+	old     *record
+}
+
+// compile makes a route's next record, which no packet can find yet. It is nil if the route needs none.
+func (k *kernel) compile(model *userplane.Route, owner *route) (*record, error) {
+	if !needsRecord(model) {
+		return nil, nil
+	}
+	c := compiler{model: model, bearers: model.Bearers, old: owner.record}
+	if len(c.bearers) > 1 {
+		c.bearers = slices.SortedStableFunc(slices.Values(c.bearers), func(a, b userplane.Bearer) int { return cmp.Compare(a.ID, b.ID) })
+	}
+	tunnels := 0
+	for t := range tunnelsOf(c.model) {
+		if serves(t) {
+			tunnels++
+		}
+	}
+	filters := [2][]filter{filtersOf(c.bearers, uplink), filtersOf(c.bearers, downlink)}
+	cells, err := k.cells.take(1 + 2*len(c.bearers) + tunnels + len(filters[uplink]) + len(filters[downlink]))
+	if err != nil {
+		return nil, err
+	}
+	c.record = &record{kernel: k, owner: owner, cells: cells, bearers: uint16(len(c.bearers)), tunnels: uint16(tunnels)}
+	if err := c.putTunnels(); err != nil {
+		c.free()
+		return nil, err
+	}
+	c.putBearers()
+	c.putRoute()
+	c.putFilters(filters)
+	return c.record, nil
+}
+
+// tunnelsOf yields each tunnel with the direction of what it receives.
+func tunnelsOf(model *userplane.Route) iter.Seq2[*userplane.Tunnel, int] {
+	return func(yield func(*userplane.Tunnel, int) bool) {
+		for _, leg := range model.Access {
+			for i := range leg.Tunnels {
+				if !yield(&leg.Tunnels[i], uplink) {
+					return
+				}
+			}
+		}
+		for i := range model.Network.Tunnels {
+			if !yield(&model.Network.Tunnels[i], downlink) {
+				return
+			}
+		}
+	}
+}
+
+func (c *compiler) putTunnels() error {
+	numbers := c.tunnelCells()
+	for t, direction := range tunnelsOf(c.model) {
+		if !serves(t) {
+			continue
+		}
+		port, err := c.kernel.ports.cell(t.Port)
+		if err != nil {
+			return err
+		}
+		to := cell[bpfTunnel](c.kernel.cells, numbers[0])
+		*to = bpfTunnel{LocalId: t.LocalID, RemoteId: t.RemoteID, Route: c.cells[0], Port: port, Direction: uint8(direction)}
+		to.Remote.Bytes = addressBytes(t.Remote.Addr().Unmap())
+		if t.Port.Encapsulation.InUDP() {
+			to.RemotePort = t.Remote.Port()
+		}
+		numbers = numbers[1:]
+	}
+	return nil
+}
+
+func (c *compiler) putBearers() {
+	for i, b := range c.bearers {
+		for direction, rate := range [2]uint64{b.MBR.Uplink, b.MBR.Downlink} {
+			way, tunnel := c.wayOut(b.ID, direction)
+			to := c.bearer(i, direction)
+			*to = bpfBearer{Id: b.ID, Way: uint8(way), Tunnel: tunnel, Dscp: userplane.DSCP(b.QCI), Guaranteed: b.Guaranteed}
+			to.Mbr.Rate = rate
+			if c.old == nil {
+				continue
+			}
+			if old := c.old.bearerByID(b.ID, direction); old != nil {
+				keepDebt(&to.Mbr, &old.Mbr)
+			}
+		}
+	}
+}
+
+func (c *compiler) wayOut(bearer uint32, direction int) (_ bpfWay, tunnel uint32) {
+	leg := &c.model.Network
+	switch active := slices.IndexFunc(c.model.Access, func(l userplane.Leg) bool { return l.Active }); {
+	case direction == downlink && active >= 0:
+		leg = &c.model.Access[active]
+	case direction == downlink:
+		return bpfWayTO_GO_ENGINE, 0
+	case c.model.Anchored && c.kernel.hasSGi:
+		return bpfWayTO_SGI, 0
+	}
+	if t := sender(leg, bearer); t != nil {
+		for _, number := range c.tunnelCells() {
+			if cell[bpfTunnel](c.kernel.cells, number).LocalId == t.LocalID {
+				return bpfWayTO_TUNNEL, number
+			}
+		}
+	}
+	return bpfWayTO_GO_ENGINE, 0
+}
+
+// sender picks a bearer's tunnel on a leg, or nil.
+func sender(leg *userplane.Leg, bearer uint32) *userplane.Tunnel {
+	for _, id := range [...]uint32{bearer, 0} {
+		for i := len(leg.Tunnels) - 1; i >= 0; i-- {
+			if t := &leg.Tunnels[i]; t.Bearer == id && !t.ReceiveOnly && t.Remote.IsValid() {
+				return t
+			}
+		}
+	}
+	return nil
+}
+
+func (c *compiler) putRoute() {
+	to, flags := c.route(), bpfRouteFlags(0)
+	*to = bpfRoute{State: uint32(bpfRouteStateROUTE_UNUSED), Mtu: c.surelyFits()}
+	if c.model.IPv4.Is4() {
+		to.Ipv4, flags = binary.BigEndian.Uint32(c.model.IPv4.AsSlice()), flags|bpfRouteFlagsHAS_IPV4
+	}
+	if c.model.IPv6.IsValid() {
+		prefix := c.model.IPv6.Addr().As16()
+		to.Ipv6, flags = binary.BigEndian.Uint64(prefix[:]), flags|bpfRouteFlagsHAS_IPV6
+	}
+	if c.model.Anchored {
+		flags |= bpfRouteFlagsANCHORED
+	}
+	to.Flags = uint16(flags)
+	to.Ambr[uplink].Rate, to.Ambr[downlink].Rate = c.model.AMBR.Uplink, c.model.AMBR.Downlink
+	if c.old == nil {
+		return
+	}
+	for direction := range to.Ambr {
+		keepDebt(&to.Ambr[direction], &c.old.route().Ambr[direction])
+	}
+	if c.sendsDownlink() && !c.old.sendsDownlink() {
+		to.Gate = uint32(bpfGateGATE_SHUT)
+	}
+}
+
+// keepDebt carries a bucket over, unless the rate has changed.
+func keepDebt(to, from *bpfLimit) {
+	if to.Rate == from.Rate {
+		to.PaidAt = atomic.LoadUint64(&from.PaidAt)
+	}
+}
+
+// surelyFits is an MTU that is no larger than the one to which the Go engine clamps TCP.
+func (c *compiler) surelyFits() uint16 {
+	for t := range tunnelsOf(c.model) {
+		if t.ESP != nil {
+			return 0
+		}
+	}
+	return uint16(min(cmp.Or(c.model.MTU, plainMTU), plainMTU))
+}
+
+// addressBytes gives an address as the programs keep it.
+func addressBytes(a netip.Addr) (b [16]byte) {
+	if a.Is4() {
+		*(*[4]byte)(b[:]) = a.As4()
+		return b
+	}
+	return a.As16()
+}
+
+func versionOf(a netip.Addr) uint8 {
+	if a.Is4() {
+		return 4
+	}
+	return 6
+}

@@ -1,0 +1,200 @@
+package ebpfengine
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"runtime"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netns"
+	"golang.org/x/time/rate"
+
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
+)
+
+const (
+	// tidyPause lets freed cells gather, so that one wait serves many.
+	tidyPause       = 20 * time.Millisecond
+	warningInterval = 10 * time.Second
+)
+
+// kernel is the loaded programs and all that they use. Each part is held by a
+// file descriptor and nothing is pinned, so it all goes when the process does.
+type kernel struct {
+	objects   bpfObjects
+	cells     *cells
+	indexes   [bpfIndexKindINDEX_KINDS]*index
+	ports     ports
+	hasSGi    bool
+	clockZero time.Time
+
+	namespace netns.NsHandle
+	log       *slog.Logger
+	warnings  rate.Sometimes
+	stop      chan struct{}
+	running   sync.WaitGroup
+	parts     []io.Closer // Closed last first.
+}
+
+func newKernel(namespace netns.NsHandle, sgi *userplane.SGi, config Config) (*kernel, error) {
+	k := &kernel{
+		hasSGi: sgi != nil, namespace: namespace, log: config.Log,
+		warnings: rate.Sometimes{Interval: warningInterval}, stop: make(chan struct{}),
+	}
+	err := k.inNamespace(func() error { return k.setUp(sgi, config.MaxRoutes) })
+	if err == nil {
+		return k, nil
+	}
+	var verifier *ebpf.VerifierError
+	switch _ = k.Close(); {
+	case errors.Is(err, os.ErrPermission) && !errors.As(err, &verifier):
+		return nil, errors.New("eBPF needs root, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")
+	case errors.Is(err, ebpf.ErrNotSupported):
+		return nil, fmt.Errorf("eBPF needs Linux 6.6 or later, with tcx: %w", err)
+	}
+	return nil, err
+}
+
+func (k *kernel) setUp(sgi *userplane.SGi, maxRoutes int) (err error) {
+	// Without XFRM in the kernel this fails, and then there are none.
+	if policies, _ := netlink.XfrmPolicyList(netlink.FAMILY_ALL); slices.ContainsFunc(policies, protects) {
+		return errors.New("the host has IPsec policies, which the programs would bypass")
+	}
+	if k.clockZero, err = monotonicZero(); err != nil {
+		return err
+	}
+	sgiIndex := 0
+	if sgi != nil {
+		device, err := netlink.LinkByName(sgi.Device)
+		if err != nil {
+			return fmt.Errorf("find %s: %w", sgi.Device, err)
+		}
+		sgiIndex = device.Attrs().Index
+	}
+	splitter, splitterErr := newSplitter()
+	if splitterErr == nil {
+		k.parts = append(k.parts, splitter)
+	}
+	if err := k.load(maxRoutes, sgiIndex, splitter.in); err != nil {
+		return err
+	}
+	if err := errors.Join(k.attachEgress(k.objects.FromSplitter, splitter.out), k.attachEgress(k.objects.FromSgi, sgiIndex)); err != nil {
+		return err
+	}
+	if splitterErr != nil {
+		k.log.Warn("GSO and GRO batches are left to the Go engine", "error", splitterErr)
+	}
+	k.running.Go(k.keepTidy)
+	return k.watchInterfaces(splitter.in, splitter.out)
+}
+
+func protects(policy netlink.XfrmPolicy) bool { return len(policy.Tmpls) > 0 }
+
+func (k *kernel) load(maxRoutes, sgiIndex, splitterIndex int) error {
+	spec, err := loadBpf()
+	if err != nil {
+		return err
+	}
+	spec.Maps[bpfMapChunks].MaxEntries = uint32(chunksFor(maxRoutes))
+	if err := errors.Join(
+		spec.Variables[bpfVarSgiIfindex].Set(uint32(sgiIndex)),
+		spec.Variables[bpfVarSplitterIfindex].Set(uint32(splitterIndex)),
+		spec.Variables[bpfVarRateBurst].Set(int64(userplane.RateBurst)),
+	); err != nil {
+		return err
+	}
+	if err := spec.LoadAndAssign(&k.objects, nil); err != nil {
+		return fmt.Errorf("load the eBPF programs: %w", err)
+	}
+	k.parts = append(k.parts, &k.objects)
+
+	if k.cells, err = newCells(k.objects.Chunks, spec.Maps[bpfMapChunks].InnerMap); err != nil {
+		return err
+	}
+	k.parts = append(k.parts, k.cells)
+	k.ports = ports{cells: k.cells, numbers: map[userplane.Port]uint32{}}
+	for kind, bits := range [...]*ebpf.Variable{
+		bpfIndexKindBY_TUNNEL: k.objects.TunnelBits, bpfIndexKindBY_IPV4: k.objects.Ipv4Bits, bpfIndexKindBY_IPV6: k.objects.Ipv6Bits,
+	} {
+		x := &index{kind: bpfIndexKind(kind), outer: k.objects.Indexes, spec: spec.Maps[bpfMapIndexes].InnerMap, bits: bits}
+		if err := x.grow(fewestBits); err != nil {
+			return err
+		}
+		k.indexes[kind], k.parts = x, append(k.parts, x)
+	}
+	return nil
+}
+
+// attachEgress does nothing for interface 0.
+func (k *kernel) attachEgress(program *ebpf.Program, ifindex int) error {
+	if ifindex == 0 {
+		return nil
+	}
+	attached, err := link.AttachTCX(link.TCXOptions{Interface: ifindex, Program: program, Attach: ebpf.AttachTCXEgress})
+	if err == nil {
+		k.parts = append(k.parts, attached)
+	}
+	return err
+}
+
+// awaitPackets returns once each packet that is in a program has left. The kernel
+// waits for that, some milliseconds, whenever a map of maps is written.
+func (k *kernel) awaitPackets() {
+	if err := k.objects.Barrier.Put(uint32(0), k.objects.Filler); err != nil {
+		k.warn("cannot wait for the packets in the kernel", err)
+	}
+}
+
+func (k *kernel) keepTidy() {
+	for {
+		select {
+		case <-k.stop:
+			return
+		case <-k.cells.chores:
+			k.cells.tidy(k.awaitPackets)
+			time.Sleep(tidyPause)
+		}
+	}
+}
+
+// inNamespace calls f in the engine's network namespace, which need not be the process's.
+func (k *kernel) inNamespace(f func() error) error {
+	result := make(chan error)
+	go func() {
+		if here, err := netns.Get(); err == nil {
+			same := here.Equal(k.namespace)
+			if _ = here.Close(); same {
+				result <- f()
+				return
+			}
+		}
+		runtime.LockOSThread() // Never unlocked, so the thread ends with the goroutine.
+		err := netns.Set(k.namespace)
+		if err == nil {
+			err = f()
+		}
+		result <- err
+	}()
+	return <-result
+}
+
+func (k *kernel) warn(message string, err error) {
+	k.warnings.Do(func() { k.log.Warn(message, "error", err) })
+}
+
+func (k *kernel) Close() (err error) {
+	close(k.stop)
+	k.running.Wait()
+	for _, part := range slices.Backward(k.parts) {
+		err = errors.Join(err, part.Close())
+	}
+	return err
+}
