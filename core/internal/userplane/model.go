@@ -223,7 +223,9 @@ const (
 type Options struct {
 	// SGi is nil on a node that anchors nothing.
 	SGi *SGi
-	// OnEvent is called on the packet path, so it must not block or call the engine.
+	// Queues is how many goroutines forward packets. Zero means one for every two cores.
+	Queues int
+	// OnEvent is called on the packet path, from several goroutines at once. It must not block or call the engine.
 	OnEvent func(Event)
 	// Capture, if set, sees each UDP payload that a tunnel port sends or
 	// receives. The payload is valid only during the call, which may come from

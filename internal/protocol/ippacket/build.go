@@ -56,7 +56,7 @@ func (h Header) putChecksum(segment []byte) {
 	case UDP:
 		at = 6
 	case TCP:
-		at = 16
+		at = TCPChecksumAt
 	}
 	if at == 0 || len(segment) < at+2 {
 		return

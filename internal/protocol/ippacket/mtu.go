@@ -3,22 +3,16 @@ package ippacket
 import "encoding/binary"
 
 const (
-	tcpHeaderLen = 20
-	tcpSYN       = 0x02
-	optionEnd    = 0
-	optionNOP    = 1
-	optionMSS    = 2
+	optionEnd = 0
+	optionNOP = 1
+	optionMSS = 2
 )
 
 // ClampMSS lowers the segment size that a TCP SYN announces, so that the
 // other end's packets fit an MTU. It reports whether it changed the packet.
 func (p *Packet) ClampMSS(mtu int) bool {
-	segment := p.Payload
-	if p.Protocol != TCP || p.IsFragment() || len(segment) < tcpHeaderLen || segment[13]&tcpSYN == 0 {
-		return false
-	}
-	headerLen := 4 * int(segment[12]>>4)
-	if headerLen < tcpHeaderLen || headerLen > len(segment) {
+	segment, headerLen := p.Payload, p.tcpHeaderLen()
+	if headerLen == 0 || segment[tcpFlagsAt]&tcpSYN == 0 {
 		return false
 	}
 	limit := mtu - tcpHeaderLen - IPv4HeaderLen
@@ -31,9 +25,9 @@ func (p *Packet) ClampMSS(mtu int) bool {
 		return false
 	}
 	// RFC 1624, over all the options, since the value may lie at an odd offset.
-	others := uint64(^binary.BigEndian.Uint16(segment[16:])) + uint64(Checksum(options))
+	others := uint64(^binary.BigEndian.Uint16(segment[TCPChecksumAt:])) + uint64(Checksum(options))
 	binary.BigEndian.PutUint16(mss, uint16(limit))
-	binary.BigEndian.PutUint16(segment[16:], ^fold(others+sum(options)))
+	binary.BigEndian.PutUint16(segment[TCPChecksumAt:], ^fold(others+sum(options)))
 	return true
 }
 

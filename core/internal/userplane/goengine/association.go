@@ -3,6 +3,7 @@ package goengine
 import (
 	"crypto/sha256"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
@@ -17,13 +18,27 @@ const (
 
 // association is a tunnel's pair of ESP SAs.
 type association struct {
-	sender   *esp.Sender
 	receiver *esp.Receiver
 	// fingerprint tells whether a later route brings the same keys.
 	fingerprint [sha256.Size]byte
-	// sequence is the last number sent.
+	// sequence is the last number set aside for a packet.
 	sequence               uint32
 	peerMoved, sequenceLow bucket
+
+	// sendMu guards what follows, in place of the route's lock, and is held until the packets have left.
+	sendMu sync.Mutex
+	sender *esp.Sender
+	// sealed is the last number used. It follows sequence.
+	sealed uint32
+}
+
+// startAfter is for an association that has not sent yet.
+func (a *association) startAfter(sequence uint32) { a.sequence, a.sealed = sequence, sequence }
+
+func (a *association) seal(f *frame) {
+	a.sealed++
+	f.start -= a.sender.Headroom()
+	f.become(a.sender.Seal(f.bytes(), f.tunnel, a.sealed))
 }
 
 // associationFor returns the SAs that a tunnel had if its keys are the same, and otherwise new ones.
@@ -42,5 +57,7 @@ func associationFor(keys *userplane.ESPKeys, old *tunnel) (*association, error) 
 	if err != nil {
 		return nil, err
 	}
-	return &association{sender: sender, receiver: receiver, fingerprint: fingerprint, sequence: keys.SequenceUsed}, nil
+	a := &association{sender: sender, receiver: receiver, fingerprint: fingerprint}
+	a.startAfter(keys.SequenceUsed)
+	return a, nil
 }

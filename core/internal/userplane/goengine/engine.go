@@ -1,14 +1,14 @@
 // Package goengine runs the routing model in user space.
 //
-// Each port, and SGi, has a worker that takes a batch of packets through these
-// stages in place, and then sends it:
+// Each queue reads a batch of packets from a port or from SGi, takes it through
+// these stages in place, and then sends it:
 //
 //	receive.go   match a tunnel or an address, and decapsulate
 //	forward.go   check the addresses, pick bearer and tunnel, police and count
 //	transmit.go  fit the MTU, encapsulate and mark
 //
 // Locks are taken in this order: engine.mu, worker.mu, route.mu, and then one
-// of table.mu and a link's own.
+// of table.mu and association.sendMu.
 package goengine
 
 import (
@@ -16,12 +16,15 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 )
+
+const maxQueues = 16
 
 type engine struct {
 	options userplane.Options
@@ -32,25 +35,25 @@ type engine struct {
 	heldBytes atomic.Int64
 	// ports maps userplane.Port to *port. It only grows.
 	ports sync.Map
-	// open and workers are replaced, never changed, so that they can be read without a lock.
-	open    atomic.Pointer[[]userplane.Port]
-	workers atomic.Pointer[[]*worker]
-	stop    chan struct{}
-	running sync.WaitGroup
+	// open is replaced, never changed, so that it can be read without a lock.
+	open atomic.Pointer[[]userplane.Port]
+	// queues forward user packets, and control hands up the others. all holds both.
+	queues, all []*queue
+	control     *queue
+	stop        chan struct{}
+	running     sync.WaitGroup
+	closing     sync.Once
+	// sending keeps the sockets open during a Send.
+	sending sync.RWMutex
 
 	// mu orders changes. The packet path never takes it.
-	mu       sync.Mutex
+	mu sync.Mutex
+	// closed is written under sending too.
 	closed   bool
-	links    []link
+	closers  []func() error
 	schedule schedule
 	// own sends what no arriving packet causes: held packets and unsolicited advertisements.
 	own *worker
-}
-
-// port is a userplane.Port that is open, or that a route has named.
-type port struct {
-	userplane.Port
-	socket atomic.Pointer[socket]
 }
 
 // New starts an engine.
@@ -58,18 +61,37 @@ func New(options userplane.Options) (userplane.Engine, error) {
 	e := &engine{options: options, started: time.Now(), table: newTable(), stop: make(chan struct{})}
 	e.own = newWorker(e)
 	e.open.Store(new([]userplane.Port))
-	e.workers.Store(&[]*worker{e.own})
+	if err := e.makeQueues(); err != nil {
+		return nil, errors.Join(err, e.Close())
+	}
 	if options.SGi != nil {
-		var err error
-		if e.sgi, err = openSGi(options.SGi); err != nil {
-			return nil, fmt.Errorf("SGi: %w", err)
+		if err := e.openSGi(options.SGi); err != nil {
+			return nil, errors.Join(fmt.Errorf("SGi: %w", err), e.Close())
 		}
-		if err := e.serve(e.sgi, (*worker).fromSGi); err != nil {
-			return nil, err
-		}
+	}
+	for _, q := range e.all {
+		e.running.Go(q.run)
 	}
 	e.running.Go(e.advertisePeriodically)
 	return e, nil
+}
+
+func (e *engine) makeQueues() error {
+	n := e.options.Queues
+	if n == 0 {
+		n = runtime.GOMAXPROCS(0) / 2 // The other half is for signalling, and for the kernel's side of each packet.
+	}
+	n = min(max(n, 1), maxQueues)
+	for i := range n + 1 {
+		q, err := newQueue(newWorker(e))
+		if err != nil {
+			return err
+		}
+		q.index = i
+		e.all, e.closers = append(e.all, q), append(e.closers, q.close)
+	}
+	e.queues, e.control = e.all[:n], e.all[n]
+	return nil
 }
 
 // now is a monotonic clock that is small to keep.
@@ -93,48 +115,43 @@ func (e *engine) Open(name userplane.Port) error {
 		return net.ErrClosed
 	}
 	p := e.port(name)
-	if p.socket.Load() != nil {
+	if p.sockets.Load() != nil {
 		return nil
 	}
-	s, err := openPort(name, e.options.Capture)
+	s, err := openSockets(name, len(e.queues), e.options.Capture)
 	if err != nil {
 		return err
 	}
-	receive := receivers[name.Encapsulation]
-	// An answer to the very first packet must find the socket.
-	p.socket.Store(s)
-	if err = e.serve(s, func(w *worker, f *frame) { receive(w, p, f) }); err != nil {
-		p.socket.Store(nil)
-		return err
-	}
+	// An answer to the very first packet must find the sockets.
+	p.sockets.Store(s)
 	open := append([]userplane.Port{name}, *e.open.Load()...)
 	e.open.Store(&open)
-	return nil
+	e.closers = append(e.closers, s.close)
+	return e.serve(s, s.handler(p), len(open))
 }
 
-// serve gives a link a worker. The engine then owns the link, even on an error.
-func (e *engine) serve(l link, handle func(*worker, *frame)) error {
-	in, err := newBatch(l.batchSize())
-	if err != nil {
-		return errors.Join(err, l.Close())
+// serve gives each socket a queue. Ports start at different ones, since some have only one socket.
+func (e *engine) serve(s *sockets, handle func(*worker, *frame), first int) (err error) {
+	for i, socket := range s.data {
+		err = errors.Join(err, e.queues[(first+i)%len(e.queues)].add(socket, handle))
 	}
-	w := newWorker(e)
-	workers := append([]*worker{w}, *e.workers.Load()...)
-	e.workers.Store(&workers)
-	e.links = append(e.links, l)
-	e.running.Go(func() {
-		defer in.free()
-		w.run(l, in, handle)
-	})
-	return nil
+	if s.control != nil {
+		err = errors.Join(err, e.control.add(s.control, handle))
+	}
+	return err
 }
 
 func (e *engine) Send(from userplane.Port, to netip.AddrPort, payload []byte) error {
-	s := e.port(from).socket.Load()
-	if s == nil {
+	e.sending.RLock()
+	defer e.sending.RUnlock()
+	switch s := e.port(from).sockets.Load(); {
+	case e.closed:
+		return net.ErrClosed
+	case s == nil:
 		return fmt.Errorf("port %s is not open", from.Address)
+	default:
+		return s.sendControl(to, payload)
 	}
-	return s.sendControl(to, payload)
 }
 
 func (e *engine) Apply(model userplane.Route) error {
@@ -202,8 +219,8 @@ func (e *engine) remove(id uint64) bool {
 
 // awaitBatches returns once the packets that workers have taken in have left.
 func (e *engine) awaitBatches() {
-	for _, w := range *e.workers.Load() {
-		w.awaitBatch()
+	for _, q := range e.all {
+		q.awaitBatch()
 	}
 }
 
@@ -219,25 +236,35 @@ func (e *engine) Usage(id uint64) (userplane.Usage, bool) {
 
 func (e *engine) Counters() map[string]uint64 {
 	totals := make(map[string]uint64, len(counterNames))
-	for _, w := range *e.workers.Load() {
-		for c, name := range counterNames {
-			totals[name] += w.counters[c].Load()
+	for c, name := range counterNames {
+		totals[name] = e.own.counters[c].Load()
+		for _, q := range e.all {
+			totals[name] += q.counters[c].Load()
 		}
 	}
 	return totals
 }
 
-func (e *engine) Close() error {
-	var err error
-	e.mu.Lock()
-	if !e.closed {
-		e.closed = true
+func (e *engine) Close() (err error) {
+	e.closing.Do(func() {
+		e.refuseWork()
 		close(e.stop)
-		for _, l := range e.links {
-			err = errors.Join(err, l.Close())
+		for _, q := range e.all {
+			q.poller.interrupt()
 		}
-	}
-	e.mu.Unlock()
-	e.running.Wait()
+		// A descriptor's number is reused as soon as it is closed, so nothing may still hold one.
+		e.running.Wait()
+		for _, closer := range e.closers {
+			err = errors.Join(err, closer())
+		}
+	})
 	return err
+}
+
+func (e *engine) refuseWork() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.sending.Lock()
+	defer e.sending.Unlock()
+	e.closed = true
 }

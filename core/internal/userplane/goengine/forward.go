@@ -54,7 +54,7 @@ func (w *worker) forward(r *route, d direction, f *frame, packet *ippacket.Packe
 	}
 	f.dscp = b.dscp
 	if t == nil {
-		w.enqueue(w.engine.sgi, f)
+		w.enqueue(exit{link: w.engine.sgi}, f)
 	} else if !w.transmit(t, f, packet) {
 		return
 	}

@@ -12,8 +12,9 @@ import (
 )
 
 const (
+	batchLen  = 64
 	maxPacket = 0xffff
-	headroom  = max(esp.MaxHeadroom, gtpu.HeaderLen, gre.HeaderLen, virtioHeaderLen)
+	headroom  = max(esp.MaxHeadroom, gtpu.HeaderLen, gre.HeaderLen, offloadHeaderLen)
 	tailroom  = esp.MaxTailroom
 	// slotSize holds any packet, and so also what the kernel coalesces. It is a whole number of cache lines.
 	slotSize = (headroom + maxPacket + tailroom + 63) &^ 63
@@ -25,7 +26,11 @@ type frame struct {
 	start, end int
 	// peer is where the frame came from, and later where it goes.
 	peer netip.AddrPort
-	dscp uint8
+	// tunnel is the id that the frame leaves with.
+	tunnel uint32
+	// segmentSize is set if the kernel has put several packets in the frame.
+	segmentSize uint16
+	dscp        uint8
 }
 
 // newFrame copies a packet into memory of its own.
@@ -37,30 +42,34 @@ func newFrame(packet []byte) frame {
 
 func (f *frame) bytes() []byte { return f.buffer[f.start:f.end] }
 
+func (f *frame) size() int { return f.end - f.start }
+
 // become moves the frame's ends to those of b, which must be a slice of its buffer.
 func (f *frame) become(b []byte) {
 	f.start = cap(f.buffer) - cap(b)
 	f.end = f.start + len(b)
 }
 
-// batch is the memory that a worker receives into. It is mapped outside the
+// batch is the memory that a queue receives into. It is mapped outside the
 // heap: few of its pages are ever touched, and the collector should not count the rest.
 type batch struct {
-	memory []byte
-	frames []frame
+	memory   []byte
+	frames   [batchLen]frame
+	incoming incoming
 }
 
-func newBatch(size int) (*batch, error) {
-	memory, err := unix.Mmap(-1, 0, size*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+func newBatch() (*batch, error) {
+	memory, err := unix.Mmap(-1, 0, batchLen*slotSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil {
 		return nil, fmt.Errorf("packet buffers: %w", err)
 	}
 	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE) // A kernel without huge pages refuses this.
-	b := &batch{memory: memory, frames: make([]frame, size)}
+	b := &batch{memory: memory}
 	for i := range b.frames {
 		b.frames[i].buffer = memory[i*slotSize : (i+1)*slotSize : (i+1)*slotSize]
+		b.incoming.prepare(i, &b.frames[i])
 	}
 	return b, nil
 }
 
-func (b *batch) free() { _ = unix.Munmap(b.memory) }
+func (b *batch) free() error { return unix.Munmap(b.memory) }

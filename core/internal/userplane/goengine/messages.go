@@ -9,19 +9,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// messages is the argument of recvmmsg and sendmmsg. x/net has those calls too,
-// but allocates an address for each packet.
-type messages struct {
-	headers []messageHeader
-	parts   []messageParts
+// This file has the arguments of recvmmsg and sendmmsg. x/net has those calls
+// too, but allocates an address for each packet.
 
-	// The call that invoke makes, and its result. A closure over them would be allocated each time.
-	trap    uintptr
-	pending []messageHeader
-	done    int
-	errno   syscall.Errno
-	invoke  func(fd uintptr) bool
-}
+// The most that the kernel takes as one train of UDP datagrams.
+const (
+	maxTrainLen   = 64
+	maxTrainBytes = maxPacket - 48
+)
 
 // messageHeader is struct mmsghdr.
 type messageHeader struct {
@@ -29,90 +24,145 @@ type messageHeader struct {
 	length uint32
 }
 
-// messageParts is what a header points to.
+// messageParts is what a header points to, apart from the data.
 type messageParts struct {
-	data    unix.Iovec
 	address socketAddress
-	class   struct {
-		unix.Cmsghdr
-		value int32
-	}
+	options [2]option
 }
 
-func newMessages(n int) *messages {
-	m := &messages{headers: make([]messageHeader, n), parts: make([]messageParts, n)}
+// option is a control message of up to four bytes.
+type option struct {
+	unix.Cmsghdr
+	value [4]byte
+}
+
+func (o *option) set(level, kind int32, size int) []byte {
+	o.Level, o.Type = level, kind
+	o.SetLen(unix.CmsgLen(size))
+	return o.value[:size]
+}
+
+func (h *messageHeader) point(to *messageParts, options int, data []unix.Iovec) {
+	h.Name, h.Namelen = &to.address[0], unix.SizeofSockaddrInet6
+	h.Control, h.Iov = (*byte)(unsafe.Pointer(&to.options)), &data[0]
+	h.SetControllen(options * int(unsafe.Sizeof(option{})))
+	h.SetIovlen(len(data))
+}
+
+func vector(b []byte) unix.Iovec {
+	v := unix.Iovec{Base: unsafe.SliceData(b)}
+	v.SetLen(len(b))
+	return v
+}
+
+func callWithMessages(trap uintptr, fd int, headers []messageHeader) (int, syscall.Errno) {
+	n, _, errno := unix.RawSyscall6(trap, uintptr(fd), uintptr(unsafe.Pointer(&headers[0])), uintptr(len(headers)), 0, 0, 0)
+	if errno != 0 {
+		return 0, errno
+	}
+	return int(n), 0
+}
+
+// incoming receives into the frames of a batch.
+type incoming struct {
+	headers [batchLen]messageHeader
+	parts   [batchLen]messageParts
+	data    [batchLen]unix.Iovec
+}
+
+func (m *incoming) prepare(i int, f *frame) {
+	m.data[i] = vector(f.buffer[headroom : headroom+maxPacket])
+	m.headers[i].point(&m.parts[i], 1, m.data[i:i+1])
+}
+
+func (m *incoming) receive(fd int, frames *[batchLen]frame) (int, error) {
+	n, errno := callWithMessages(unix.SYS_RECVMMSG, fd, m.headers[:])
+	if errno != 0 && errno != unix.EAGAIN {
+		return 0, errno
+	}
 	for i := range n {
-		m.headers[i].Name, m.headers[i].Iov = &m.parts[i].address[0], &m.parts[i].data
-		m.headers[i].SetIovlen(1)
-	}
-	m.invoke = m.call
-	return m
-}
-
-// call reports whether it is finished. Receiving waits for packets, but sending never waits for room.
-func (m *messages) call(fd uintptr) bool {
-	first := unsafe.Pointer(&m.pending[0])
-	n, _, errno := unix.Syscall6(m.trap, fd, uintptr(first), uintptr(len(m.pending)), unix.MSG_DONTWAIT, 0, 0)
-	m.done, m.errno = int(n), errno
-	return errno != unix.EAGAIN || m.trap == unix.SYS_SENDMMSG
-}
-
-func (m *messages) describe(i int, data []byte) {
-	m.parts[i].data.Base = unsafe.SliceData(data)
-	m.parts[i].data.SetLen(len(data))
-	m.headers[i].Namelen = unix.SizeofSockaddrInet6
-}
-
-func (m *messages) receive(conn syscall.RawConn, frames []frame) (int, error) {
-	for i := range frames {
-		m.describe(i, frames[i].buffer[headroom:headroom+maxPacket])
-	}
-	m.trap, m.pending = unix.SYS_RECVMMSG, m.headers[:len(frames)]
-	if err := conn.Read(m.invoke); err != nil {
-		return 0, err
-	}
-	if m.errno != 0 {
-		return 0, m.errno
-	}
-	for i := range m.done {
-		f := &frames[i]
-		f.start, f.end, f.peer = headroom, headroom+int(m.headers[i].length), m.parts[i].address.get()
-	}
-	return m.done, nil
-}
-
-// send passes over a frame that the kernel refuses, and returns the last such error.
-func (m *messages) send(conn syscall.RawConn, frames []frame) (lost int, err error) {
-	for i := range frames {
-		m.describe(i, frames[i].bytes())
-		m.parts[i].address.set(frames[i].peer)
-		m.mark(i, &frames[i])
-	}
-	for m.trap, m.pending = unix.SYS_SENDMMSG, m.headers[:len(frames)]; len(m.pending) > 0; m.pending = m.pending[m.done:] {
-		if err := conn.Write(m.invoke); err != nil {
-			return lost + len(m.pending), err
+		f, header, parts := &frames[i], &m.headers[i], &m.parts[i]
+		*f = frame{buffer: f.buffer, start: headroom, end: headroom + int(header.length), peer: parts.address.get()}
+		if header.Controllen > 0 { // UDP_GRO is the only option that is asked for.
+			f.segmentSize = uint16(binary.NativeEndian.Uint32(parts.options[0].value[:]))
 		}
-		if m.errno != 0 {
-			lost, m.done, err = lost+1, 1, m.errno
-		}
+		m.prepare(i, f)
 	}
-	return lost, err
+	return n, nil
 }
 
-// mark sets the outer header's DSCP.
-func (m *messages) mark(i int, f *frame) {
-	header, class := &m.headers[i], &m.parts[i].class
-	header.SetControllen(0)
-	if f.dscp == 0 {
-		return
+// outgoing is a worker's room for describing what it sends.
+type outgoing struct {
+	headers [outboxLen]messageHeader
+	parts   [outboxLen]messageParts
+	// A device also needs a vector for its header, and a list of packets to join.
+	data    [outboxLen + 1]unix.Iovec
+	packets [outboxLen][]byte
+	offload offloadHeader
+}
+
+// send sends frames in trains of up to that many, and passes over a frame that the kernel refuses.
+func (m *outgoing) send(fd int, frames []frame, trainLen int) (lost int) {
+	for pending := m.describe(frames, trainLen); len(pending) > 0; {
+		sent, errno := callWithMessages(unix.SYS_SENDMMSG, fd, pending)
+		if errno != 0 {
+			// A train is refused if the route's MTU is too small, or its device cannot checksum.
+			if pending[0].Iovlen > 1 && errno != unix.EAGAIN {
+				return lost + m.send(fd, frames, 1)
+			}
+			lost, sent = lost+int(pending[0].Iovlen), 1
+		}
+		for _, header := range pending[:sent] {
+			frames = frames[header.Iovlen:]
+		}
+		pending = pending[sent:]
 	}
-	class.Level, class.Type, class.value = unix.IPPROTO_IPV6, unix.IPV6_TCLASS, int32(f.dscp)<<2
-	if f.peer.Addr().Is4() {
-		class.Level, class.Type = unix.IPPROTO_IP, unix.IP_TOS
+	return lost
+}
+
+func (m *outgoing) describe(frames []frame, trainLen int) []messageHeader {
+	for i := range frames {
+		m.data[i] = vector(frames[i].bytes())
 	}
-	class.SetLen(unix.CmsgLen(4))
-	header.Control = (*byte)(unsafe.Pointer(class))
-	header.SetControllen(unix.CmsgSpace(4))
+	n := 0
+	for at := 0; at < len(frames); n++ {
+		count := train(frames[at:min(at+trainLen, len(frames))])
+		m.headers[n].point(&m.parts[n], m.parts[n].set(&frames[at], count), m.data[at:at+count])
+		at += count
+	}
+	return m.headers[:n]
+}
+
+// train counts the leading frames that the kernel can take as one (UDP GSO):
+// they are of one size, but for the last. They are also of one tunnel, since a
+// receiver on the same host would steer the whole train by its first id.
+func train(frames []frame) int {
+	first, n := &frames[0], 1
+	size := first.size()
+	for ; n < len(frames) && size <= linkMTU && (n+1)*size <= maxTrainBytes && frames[n-1].size() == size; n++ {
+		if f := &frames[n]; f.size() > size || f.tunnel != first.tunnel || f.peer != first.peer || f.dscp != first.dscp {
+			break
+		}
+	}
+	return n
+}
+
+// set addresses a train that starts with f, and returns how many options that took.
+func (p *messageParts) set(f *frame, count int) (options int) {
+	p.address.set(f.peer)
+	if f.dscp != 0 {
+		level, kind := int32(unix.IPPROTO_IPV6), int32(unix.IPV6_TCLASS)
+		if f.peer.Addr().Is4() {
+			level, kind = unix.IPPROTO_IP, unix.IP_TOS
+		}
+		binary.NativeEndian.PutUint32(p.options[options].set(level, kind, 4), uint32(f.dscp)<<2)
+		options++
+	}
+	if count > 1 {
+		binary.NativeEndian.PutUint16(p.options[options].set(unix.SOL_UDP, unix.UDP_SEGMENT, 2), uint16(f.size()))
+		options++
+	}
+	return options
 }
 
 // socketAddress is struct sockaddr_in or sockaddr_in6.

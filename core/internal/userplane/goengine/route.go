@@ -99,8 +99,8 @@ func (r *route) adopt(next *plan) {
 		t := &next.tunnels[i]
 		if old := r.tunnel(t.localID); old != nil {
 			t.received, t.sent = old.received, old.sent
-			if t.sa != nil && old.sa != nil {
-				t.sa.sequence = old.sa.sequence
+			if t.sa != nil && old.sa != nil && t.sa != old.sa {
+				t.sa.startAfter(old.sa.sequence)
 			}
 		}
 	}

@@ -79,7 +79,7 @@ func (e *engine) advertiseDue(now time.Duration) bool {
 	defer e.mu.Unlock()
 	defer e.own.flush()
 	e.own.now = now
-	for range queueLen {
+	for range outboxLen {
 		if e.closed || len(e.schedule) == 0 || e.schedule[0].advert.due > now {
 			return false
 		}

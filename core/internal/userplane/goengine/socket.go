@@ -1,14 +1,11 @@
 package goengine
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"os"
-	"sync"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -16,35 +13,15 @@ import (
 	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
 
-const (
-	socketBatch  = 64
-	socketBuffer = 4 << 20
-)
+const socketBuffer = 4 << 20
 
-// socket is a UDP or raw IP socket that moves packets in batches.
+// socket is a UDP or raw IP socket that never blocks.
 type socket struct {
-	net.PacketConn
-	raw   syscall.RawConn
-	local netip.AddrPort
-	// capture may be nil.
-	capture func(from, to netip.AddrPort, payload []byte)
-	in      *messages
-
-	sendMu sync.Mutex
-	out    *messages
-}
-
-func openPort(p userplane.Port, capture func(from, to netip.AddrPort, payload []byte)) (*socket, error) {
-	s, err := listen(p)
-	switch {
-	case !p.Encapsulation.InUDP() && errors.Is(err, os.ErrPermission):
-		return nil, fmt.Errorf("a tunnel without UDP needs root or CAP_NET_RAW: %w", err)
-	case err != nil:
-		return nil, err
-	case p.Encapsulation.InUDP():
-		s.capture = capture
-	}
-	return s, nil
+	fd int
+	// keepsHeader is set for raw IPv4, whose packets come with their IP header.
+	keepsHeader bool
+	// trainLen is how many datagrams the kernel takes as one.
+	trainLen int
 }
 
 // ipProtocol is what an encapsulation's outer IP header names.
@@ -54,87 +31,108 @@ func ipProtocol(e userplane.Encapsulation) uint8 {
 		return ippacket.ESP
 	case userplane.GRE:
 		return ippacket.GRE
+	default:
+		return ippacket.UDP
 	}
-	return ippacket.UDP
 }
 
-// listen opens a UDP socket, or for port 0 a raw one.
-func listen(p userplane.Port) (*socket, error) {
-	local, version := p.Address, 6
+// listen opens a socket. One that joins shares its address with an earlier one, which has allowed that.
+func listen(protocol uint8, local netip.AddrPort, joins bool) (*socket, error) {
+	family, kind := unix.AF_INET6, unix.SOCK_RAW
 	if local.Addr().Is4() {
-		version = 4
+		family = unix.AF_INET
 	}
-	kind, address := fmt.Sprintf("udp%d", version), local.String()
-	if local.Port() == 0 {
-		kind, address = fmt.Sprintf("ip%d:%d", version, ipProtocol(p.Encapsulation)), local.Addr().String()
+	if protocol == ippacket.UDP {
+		kind = unix.SOCK_DGRAM
 	}
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		var tuneErr error
-		err := raw.Control(func(fd uintptr) { tuneErr = tune(int(fd), version) })
-		return errors.Join(err, tuneErr)
-	}}
-	conn, err := config.ListenPacket(context.Background(), kind, address)
+	fd, err := unix.Socket(family, kind|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, int(protocol))
+	if errors.Is(err, os.ErrPermission) && kind == unix.SOCK_RAW {
+		return nil, fmt.Errorf("a tunnel without UDP needs root or CAP_NET_RAW: %w", err)
+	} else if err != nil {
+		return nil, fmt.Errorf("listen on %s: %w", local, err)
+	}
+	s := &socket{fd: fd, keepsHeader: kind == unix.SOCK_RAW && family == unix.AF_INET, trainLen: 1}
+	if err = s.tune(family); err == nil && joins {
+		err = s.share()
+	}
+	if err == nil {
+		err = unix.Bind(fd, sockaddr(local))
+	}
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(fmt.Errorf("listen on %s: %w", local, err), s.close())
 	}
-	raw, err := conn.(syscall.Conn).SyscallConn()
-	if err != nil {
-		return nil, errors.Join(err, conn.Close())
+	// A kernel that does not know the option would send a train as one long datagram.
+	if kind == unix.SOCK_DGRAM && unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil {
+		s.trainLen = maxTrainLen
 	}
-	return &socket{PacketConn: conn, raw: raw, local: local, in: newMessages(socketBatch), out: newMessages(queueLen)}, nil
+	return s, nil
 }
 
-func tune(fd, version int) error {
-	// With privilege the buffers may exceed the system's limit; without, they grow up to it.
-	for forced, plain := range map[int]int{unix.SO_RCVBUFFORCE: unix.SO_RCVBUF, unix.SO_SNDBUFFORCE: unix.SO_SNDBUF} {
-		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, socketBuffer) != nil {
-			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, plain, socketBuffer)
+func sockaddr(a netip.AddrPort) unix.Sockaddr {
+	if a.Addr().Is4() {
+		return &unix.SockaddrInet4{Addr: a.Addr().As4(), Port: int(a.Port())}
+	}
+	address := &unix.SockaddrInet6{Addr: a.Addr().As16(), Port: int(a.Port())}
+	if zone := a.Addr().Zone(); zone != "" {
+		if device, err := net.InterfaceByName(zone); err == nil {
+			address.ZoneId = uint32(device.Index)
 		}
 	}
-	if version == 6 {
+	return address
+}
+
+func (s *socket) tune(family int) error {
+	// With privilege the buffers may exceed the system's limit; without, they grow up to it.
+	for forced, plain := range map[int]int{unix.SO_RCVBUFFORCE: unix.SO_RCVBUF, unix.SO_SNDBUFFORCE: unix.SO_SNDBUF} {
+		if unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, forced, socketBuffer) != nil {
+			_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, plain, socketBuffer)
+		}
+	}
+	if family == unix.AF_INET6 {
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1) // A raw socket has no choice.
 		return nil
 	}
 	// Routers on the way may fragment the outer packet too, so nothing depends on ICMP.
-	return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
+	return unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
 }
 
-func (s *socket) batchSize() int { return socketBatch }
+func (s *socket) share() error {
+	return unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
+}
 
-func (s *socket) receive(frames []frame) (int, error) {
-	n, err := s.in.receive(s.raw, frames)
-	for i := range frames[:n] {
-		f := &frames[i]
-		if s.local.Port() == 0 && s.local.Addr().Is4() {
-			f.start += 4 * int(f.buffer[f.start]&0x0f) // A raw IPv4 socket leaves the header on.
+// acceptTrains lets the kernel hand over a sender's datagrams in bulk, if it can (UDP GRO).
+func (s *socket) acceptTrains() { _ = unix.SetsockoptInt(s.fd, unix.SOL_UDP, unix.UDP_GRO, 1) }
+
+func (s *socket) descriptor() int { return s.fd }
+
+func (s *socket) read(b *batch) (n int, more bool, err error) {
+	n, err = b.incoming.receive(s.fd, &b.frames)
+	for i := 0; s.keepsHeader && i < n; i++ {
+		f := &b.frames[i]
+		f.start += 4 * int(f.buffer[f.start]&0x0f)
+	}
+	return n, n == batchLen, err
+}
+
+func (s *socket) send(w *worker, frames []frame) int {
+	return w.outgoing.send(s.fd, frames, s.trainLen)
+}
+
+func (s *socket) close() error { return unix.Close(s.fd) }
+
+// eachDatagram makes a handler take the datagrams of a train one by one.
+func eachDatagram(handle func(*worker, *frame)) func(*worker, *frame) {
+	return func(w *worker, f *frame) {
+		if f.segmentSize == 0 {
+			handle(w, f)
+			return
 		}
-		if s.capture != nil {
-			s.capture(f.peer, s.local, f.bytes())
+		for rest := f.bytes(); len(rest) > 0; {
+			size := min(int(f.segmentSize), len(rest))
+			part := w.newPart(&w.segments, size)
+			part.become(append(part.bytes(), rest[:size]...))
+			part.peer, rest = f.peer, rest[size:]
+			handle(w, part)
 		}
 	}
-	return n, err
-}
-
-func (s *socket) send(frames []frame) int {
-	lost, _ := s.sendFrames(frames)
-	return lost
-}
-
-func (s *socket) sendFrames(frames []frame) (lost int, err error) {
-	s.sendMu.Lock()
-	defer s.sendMu.Unlock()
-	for i := 0; s.capture != nil && i < len(frames); i++ {
-		s.capture(s.local, frames[i].peer, frames[i].bytes())
-	}
-	return s.out.send(s.raw, frames)
-}
-
-func (s *socket) sendControl(to netip.AddrPort, payload []byte) error {
-	to = netip.AddrPortFrom(to.Addr().Unmap(), to.Port())
-	if s.local.Port() == 0 || !to.IsValid() || to.Addr().Is4() != s.local.Addr().Is4() {
-		return fmt.Errorf("cannot send UDP from %s to %s", s.local, to)
-	}
-	if _, err := s.sendFrames([]frame{{buffer: payload, end: len(payload), peer: to}}); err != nil {
-		return fmt.Errorf("send from %s to %s: %w", s.local, to, err)
-	}
-	return nil
 }

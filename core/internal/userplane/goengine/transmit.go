@@ -44,12 +44,12 @@ func (w *worker) transmit(t *tunnel, f *frame, packet *ippacket.Packet) bool {
 	}
 	w.count(splitPackets)
 	for offset := 0; offset < len(packet.Payload); {
-		part := w.spareFrame()
+		part := w.newPart(&w.fragments, int(t.mtu))
 		var fragment []byte
 		fragment, offset = packet.AppendFragment(part.bytes(), offset, int(t.mtu))
 		part.become(fragment)
 		part.dscp = f.dscp
-		if !w.encapsulate(t, &part) {
+		if !w.encapsulate(t, part) {
 			return false
 		}
 	}
@@ -57,7 +57,7 @@ func (w *worker) transmit(t *tunnel, f *frame, packet *ippacket.Packet) bool {
 }
 
 func (w *worker) encapsulate(t *tunnel, f *frame) bool {
-	s := t.port.socket.Load()
+	s := t.port.sockets.Load()
 	switch {
 	case s == nil:
 		w.count(droppedNoTunnel)
@@ -68,21 +68,18 @@ func (w *worker) encapsulate(t *tunnel, f *frame) bool {
 	case t.port.Encapsulation == userplane.GTPU:
 		f.start -= gtpu.HeaderLen
 		gtpu.PutGPDU(f.bytes(), t.remoteID)
-	case w.nextSequence(t):
-		f.start -= t.sa.sender.Headroom()
-		f.become(t.sa.sender.Seal(f.bytes(), t.remoteID, t.sa.sequence))
-	default:
+	case !w.reserveSequence(t):
 		w.count(droppedSequenceLimit)
 		return false
 	}
 	t.sent++
-	f.peer = t.remote
-	w.enqueue(s, f)
+	f.peer, f.tunnel = t.remote, t.remoteID
+	w.enqueue(exit{s, t.sa}, f)
 	return true
 }
 
-// nextSequence advances a tunnel's ESP sequence number, unless that would pass what the store holds.
-func (w *worker) nextSequence(t *tunnel) bool {
+// reserveSequence sets an ESP sequence number aside, unless that would pass what the store holds.
+func (w *worker) reserveSequence(t *tunnel) bool {
 	left := int64(t.sequenceLimit) - int64(t.sa.sequence)
 	if left <= userplane.SequenceBlock/2 && t.sa.sequenceLow.take(w.now, sequenceLowInterval, 1) {
 		w.report(userplane.Event{Kind: userplane.SequenceLow, Port: t.port.Port, Leg: t.leg, Tunnel: t.localID})

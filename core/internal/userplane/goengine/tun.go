@@ -6,64 +6,84 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"sync"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-	"golang.zx2c4.com/wireguard/tun"
-
-	"github.com/anchorgate/anchorgate/internal/protocol/ippacket"
 )
 
-// virtioHeaderLen is the room that the device needs in front of a packet, to describe its offloads.
-const virtioHeaderLen = 10
+// deviceBacklog is how many packets may wait in each queue of the device.
+const deviceBacklog = 4096
 
-// tunLink is SGi through the host's routing. The tun package splits what the
-// kernel hands over in bulk, and coalesces the packets of a flow on the way in.
-type tunLink struct {
-	tun.Device
-	in    [][]byte
-	sizes []int
-
-	sendMu sync.Mutex
-	out    [][]byte
+// device is SGi through the host's routing: a TUN device.
+type device struct {
+	queues   []deviceQueue
+	offloads bool
 }
 
-func openTUN(name string, prefixes []netip.Prefix) (link, error) {
-	device, err := createTUN(name)
+func openDevice(name string, prefixes []netip.Prefix, queues int) (*device, error) {
+	d := new(device)
+	var err error
+	if queues == 1 || d.attachSteered(name, queues) != nil {
+		err = errors.Join(d.close(), d.attach(name, 0))
+	}
 	if err == nil {
-		if err = configureTUN(name, prefixes); err != nil {
-			err = errors.Join(err, device.Close())
+		d.offloads = unix.IoctlSetInt(int(d.queues[0]), unix.TUNSETOFFLOAD, unix.TUN_F_CSUM|unix.TUN_F_TSO4|unix.TUN_F_TSO6) == nil
+		if err = configureTUN(name, prefixes); err == nil {
+			return d, nil
 		}
 	}
-	switch {
+	switch err = errors.Join(err, d.close()); {
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("the TUN device %s needs root or CAP_NET_ADMIN: %w", name, err)
 	case errors.Is(err, unix.EBUSY):
 		return nil, fmt.Errorf("the TUN device %s is in use, perhaps by another node: %w", name, err)
-	case err != nil:
-		return nil, fmt.Errorf("the TUN device %s: %w", name, err)
 	}
-	n := device.BatchSize()
-	return &tunLink{Device: device, in: make([][]byte, n), sizes: make([]int, n), out: make([][]byte, 0, queueLen)}, nil
+	return nil, fmt.Errorf("the TUN device %s: %w", name, err)
 }
 
-// createTUN opens the device itself, because tun.CreateTUN would also watch its state.
-func createTUN(name string) (tun.Device, error) {
+// attachSteered makes a device with several queues, which needs the right to load eBPF.
+func (d *device) attachSteered(name string, queues int) error {
+	program, err := deviceSteering()
+	if err != nil {
+		return err
+	}
+	defer func() { _ = program.Close() }()
+	// The first insists on a new device, or it would join another node's.
+	for flags := uint16(unix.IFF_TUN_EXCL); len(d.queues) < queues; flags = 0 {
+		if err := d.attach(name, flags|unix.IFF_MULTI_QUEUE); err != nil {
+			return err
+		}
+	}
+	return unix.IoctlSetPointerInt(int(d.queues[0]), unix.TUNSETSTEERINGEBPF, program.FD())
+}
+
+// attach adds a queue, and with the first makes the device.
+func (d *device) attach(name string, flags uint16) error {
 	request, err := unix.NewIfreq(name)
 	if err != nil {
-		return nil, fmt.Errorf("a name has at most %d bytes: %w", unix.IFNAMSIZ-1, err)
+		return fmt.Errorf("a name has at most %d bytes: %w", unix.IFNAMSIZ-1, err)
 	}
-	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return nil, fmt.Errorf("open /dev/net/tun: %w", err)
+		return fmt.Errorf("open /dev/net/tun: %w", err)
 	}
-	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR)
-	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
-		return nil, errors.Join(err, unix.Close(fd))
+	d.queues = append(d.queues, deviceQueue(fd))
+	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI | unix.IFF_VNET_HDR | flags)
+	err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
+	if errors.Is(err, unix.EINVAL) {
+		if _, missing := net.InterfaceByName(name); missing == nil {
+			return unix.EBUSY // It is of another kind, or has another number of queues.
+		}
 	}
-	device, _, err := tun.CreateUnmonitoredTUNFromFD(fd)
-	return device, err
+	return err
+}
+
+func (d *device) close() (err error) {
+	for _, q := range d.queues {
+		err = errors.Join(err, unix.Close(int(q)))
+	}
+	d.queues = nil
+	return err
 }
 
 // configureTUN brings the device up and routes the prefixes to it. The routes go when the device does.
@@ -72,7 +92,7 @@ func configureTUN(name string, prefixes []netip.Prefix) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(netlink.LinkSetMTU(device, linkMTU), netlink.LinkSetUp(device)); err != nil {
+	if err := errors.Join(netlink.LinkSetMTU(device, linkMTU), netlink.LinkSetTxQLen(device, deviceBacklog), netlink.LinkSetUp(device)); err != nil {
 		return err
 	}
 	for _, p := range prefixes {
@@ -88,49 +108,4 @@ func configureTUN(name string, prefixes []netip.Prefix) error {
 		}
 	}
 	return nil
-}
-
-func (t *tunLink) batchSize() int { return len(t.in) }
-
-func (t *tunLink) receive(frames []frame) (int, error) {
-	for i := range frames {
-		t.in[i] = frames[i].buffer[:headroom+maxPacket]
-	}
-	n, err := t.Read(t.in, t.sizes, headroom)
-	for i := range n {
-		frames[i].start, frames[i].end = headroom, headroom+t.sizes[i]
-		mendZeroChecksum(frames[i].bytes())
-	}
-	return n, err
-}
-
-// mendZeroChecksum makes up for the tun package. When it completes a UDP checksum
-// that comes to zero it writes zero, not 0xffff, and an IPv6 host drops such a packet.
-func mendZeroChecksum(b []byte) {
-	if len(b) == 0 || b[0]>>4 != 6 {
-		return
-	}
-	p, err := ippacket.Parse(b)
-	if err != nil || p.Protocol != ippacket.UDP || p.IsFragment() || len(p.Payload) < ippacket.UDPHeaderLen {
-		return
-	}
-	checksum := p.Payload[6:8]
-	if checksum[0]|checksum[1] == 0 && ippacket.TransportChecksum(p.Source, p.Destination, ippacket.UDP, p.Payload) == 0 {
-		checksum[0], checksum[1] = 0xff, 0xff
-	}
-}
-
-func (t *tunLink) send(frames []frame) int {
-	t.sendMu.Lock()
-	defer t.sendMu.Unlock()
-	t.out = t.out[:0]
-	for i := range frames {
-		// Coalescing fills a slice's capacity, which therefore must not exceed the longest packet.
-		f := &frames[i]
-		t.out = append(t.out, f.buffer[f.start-virtioHeaderLen:f.end:min(len(f.buffer), f.start+maxPacket)])
-	}
-	if _, err := t.Write(t.out, virtioHeaderLen); err != nil {
-		return 1 // The package does not say how many.
-	}
-	return 0
 }

@@ -1,10 +1,6 @@
 package goengine
 
 import (
-	"errors"
-	"io"
-	"net"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,70 +8,51 @@ import (
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 )
 
-const (
-	// queueLen is how many packets a worker gathers before it must send.
-	queueLen = 128
-	// A link that fails this often in a row is given a pause before each further try.
-	failuresBeforePause = 16
-	failurePause        = 10 * time.Millisecond
-)
+// outboxLen is how many packets a worker gathers before it must send.
+const outboxLen = 128
 
-// link is a socket or a device.
+// link is a port's sockets, or a device.
 type link interface {
-	// batchSize is how many frames receive needs.
-	batchSize() int
-	// receive waits for packets and puts them at headroom in the first n
-	// frames. Only the link's worker calls it.
-	receive(frames []frame) (n int, err error)
-	// send sends up to queueLen frames in order and without waiting, and says how many it lost.
-	send(frames []frame) (lost int)
-	io.Closer
+	// send sends up to outboxLen frames in order and without waiting, and says how many it lost.
+	send(w *worker, frames []frame) (lost int)
 }
 
-// worker takes packets from one link to others. A flow stays with one worker, which keeps it in order.
+// exit is the way that a frame leaves by.
+type exit struct {
+	link link
+	// sa, if there is one, has yet to seal the frame.
+	sa *association
+}
+
+// worker is what one goroutine needs to forward packets.
 type worker struct {
-	engine   *engine
+	engine *engine
+	// index picks the worker's own among a link's descriptors.
+	index    int
 	counters [counterCount]atomic.Uint64
 	// mu is held from the arrival of a batch until it has left.
 	mu sync.Mutex
 	// now is when the batch arrived.
 	now time.Duration
-	// queue holds the frames to send, and via the link of each.
-	queue []frame
-	via   []link
-	// spare is memory for fragments, which is free again after a flush.
-	spare     []byte
-	spareUsed int
+	// outbox holds the frames to send, and exits the way of each.
+	outbox []frame
+	exits  []exit
+	// Fragments are made of segments, so the two cannot share memory.
+	segments, fragments arena
+	outgoing            outgoing
 	// strangers limits the events that anyone can cause.
 	strangers bucket
 }
 
 func newWorker(e *engine) *worker {
-	return &worker{engine: e, queue: make([]frame, 0, queueLen), via: make([]link, 0, queueLen)}
-}
-
-func (w *worker) run(l link, in *batch, handle func(*worker, *frame)) {
-	for failures := 0; ; {
-		n, err := l.receive(in.frames)
-		w.process(in.frames[:n], handle)
-		switch {
-		case err == nil:
-			failures = 0
-		case errors.Is(err, net.ErrClosed) || errors.Is(err, os.ErrClosed):
-			return
-		default:
-			w.count(receiveErrors)
-			if failures++; n == 0 && failures > failuresBeforePause {
-				time.Sleep(failurePause)
-			}
-		}
-	}
+	return &worker{engine: e, outbox: make([]frame, 0, outboxLen), exits: make([]exit, 0, outboxLen)}
 }
 
 func (w *worker) process(frames []frame, handle func(*worker, *frame)) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.now = w.engine.now()
+	w.segments.used, w.fragments.used = 0, 0
 	for i := range frames {
 		handle(w, &frames[i])
 	}
@@ -96,35 +73,58 @@ func (w *worker) report(event userplane.Event) {
 }
 
 // enqueue has a frame sent at the next flush. Its memory must stay as it is until then.
-func (w *worker) enqueue(l link, f *frame) {
-	w.queue, w.via = append(w.queue, *f), append(w.via, l)
-	if len(w.queue) == queueLen {
+func (w *worker) enqueue(by exit, f *frame) {
+	w.outbox, w.exits = append(w.outbox, *f), append(w.exits, by)
+	if len(w.outbox) == outboxLen {
 		w.flush()
 	}
 }
 
-// flush sends the queue in order, each run of frames for one link in one call.
+// flush sends the outbox in order, each run of frames with one exit in one call.
 func (w *worker) flush() {
-	for start, end := 0, 0; start < len(w.queue); start = end {
-		for end < len(w.queue) && w.via[end] == w.via[start] {
+	for start, end := 0, 0; start < len(w.outbox); start = end {
+		for end < len(w.outbox) && w.exits[end] == w.exits[start] {
 			end++
 		}
-		if lost := w.via[start].send(w.queue[start:end]); lost > 0 {
+		if lost := w.send(w.exits[start], w.outbox[start:end]); lost > 0 {
 			w.counters[droppedSendFailed].Add(uint64(lost))
 		}
 	}
-	w.queue, w.via, w.spareUsed = w.queue[:0], w.via[:0], 0
+	w.outbox, w.exits = w.outbox[:0], w.exits[:0]
 }
 
-// spareFrame returns an empty frame with room for linkMTU bytes, to be enqueued before the next is taken.
-func (w *worker) spareFrame() frame {
-	const size, frames = headroom + linkMTU + tailroom, 32
-	if w.spare == nil {
-		w.spare = make([]byte, frames*size)
+// send numbers ESP packets as they leave. Were that done earlier, one worker's
+// batch could overtake another's by more than the peer's replay window.
+func (w *worker) send(by exit, frames []frame) (lost int) {
+	if by.sa != nil {
+		by.sa.sendMu.Lock()
+		defer by.sa.sendMu.Unlock()
+		for i := range frames {
+			by.sa.seal(&frames[i])
+		}
 	}
-	if w.spareUsed == len(w.spare) {
+	return by.link.send(w, frames)
+}
+
+// arena is memory for the parts of a packet that is split.
+type arena struct {
+	memory []byte
+	used   int
+	// latest is kept here because a frame that is passed to a handler would be allocated.
+	latest frame
+}
+
+// newPart returns an empty frame with room for size bytes. It is to be enqueued or dropped before the next is taken.
+func (w *worker) newPart(a *arena, size int) *frame {
+	if a.memory == nil {
+		a.memory = make([]byte, outboxLen*(headroom+linkMTU+tailroom))
+	}
+	size += headroom + tailroom
+	if a.used+size > len(a.memory) {
 		w.flush()
+		a.used = 0
 	}
-	w.spareUsed += size
-	return frame{buffer: w.spare[w.spareUsed-size : w.spareUsed : w.spareUsed], start: headroom, end: headroom}
+	a.used += size
+	a.latest = frame{buffer: a.memory[a.used-size : a.used : a.used], start: headroom, end: headroom}
+	return &a.latest
 }
