@@ -4,6 +4,7 @@ package main
 import (
 	"github.com/anchorgate/anchorgate/core/cli"
 	"github.com/anchorgate/anchorgate/internal/demo"
+	"github.com/anchorgate/anchorgate/internal/sim/tool"
 	"github.com/anchorgate/anchorgate/plugins/eap"
 	"github.com/anchorgate/anchorgate/plugins/epdg"
 	"github.com/anchorgate/anchorgate/plugins/gtp"
@@ -14,5 +15,5 @@ import (
 var plugins = []sdk.Definition{eap.Definition, epdg.Definition, gtp.Definition, subscribers.Definition}
 
 func main() {
-	cli.Main(plugins, demo.Command(plugins))
+	cli.Main(plugins, demo.Command(plugins), tool.Sim(plugins), tool.Bench(plugins))
 }

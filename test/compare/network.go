@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
-	"os"
 	"os/exec"
 	"path/filepath"
 
@@ -93,11 +92,6 @@ func (c *chain) runGateway(in *netspace.Space, name, engine string, layers ...st
 	choice := fmt.Sprintf("userplane: {engine: %s}", engine)
 	file, err := c.files.WriteConfig(name, append([]string{nodeConfig, choice}, layers...)...)
 	c.must(err)
-	if exec.Command(c.binary, "check", "-c", file).Run() != nil {
-		fmt.Fprint(os.Stderr, "(this gateway has only the go engine) ")
-		file, err = c.files.WriteConfig(name, append([]string{nodeConfig}, layers...)...)
-		c.must(err)
-	}
 	main := c.start(in, name, exec.Command(c.binary, "run", "-c", file), func() bool { return in.Serves("http://127.0.0.1:9090/readyz") })
 	client, err := core.NewClient(file)
 	c.must(err)
@@ -116,7 +110,7 @@ func (c *chain) runPGW(engine string, layers ...string) gateway {
 
 // lte starts a Serving GW, for dual-stack phones.
 func (c *chain) lte(address netip.Addr) *phone.Network {
-	n := &phone.Network{PGW: anchorAddress, Realm: lab.Realm, APN: apn, IPv4: true, IPv6: true}
+	n := &phone.Network{PGW: anchorAddress, Home: phone.LabNetwork, APN: apn, IPv4: true, IPv6: true}
 	c.radio.Do(func() (err error) {
 		n.Radio, err = sgw.Listen(address)
 		return err
@@ -136,10 +130,4 @@ func (t *trial) attach(phones []phone.Phone, access phone.Access) load.Result {
 	return result
 }
 
-// detach is for cleaning up, so it goes on after an interrupt and minds no failure.
-func detach(phones []phone.Phone) {
-	attached := phone.Attached(phones)
-	load.Run(context.Background(), load.Plan{Count: len(attached), InFlight: attachesInFlight}, func(ctx context.Context, i int) error {
-		return attached[i].Detach(ctx)
-	})
-}
+func detach(phones []phone.Phone) { phone.Leave(phones, load.Plan{InFlight: attachesInFlight}) }

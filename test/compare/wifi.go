@@ -8,7 +8,6 @@ import (
 	"crypto/rsa"
 	"net/netip"
 
-	"github.com/anchorgate/anchorgate/internal/lab"
 	"github.com/anchorgate/anchorgate/internal/outside/netspace"
 	"github.com/anchorgate/anchorgate/internal/protocol/ike"
 	"github.com/anchorgate/anchorgate/internal/sim/phone"
@@ -121,7 +120,7 @@ func attachOverWiFi(t *trial) {
 
 func (t *trial) swuCost(key crypto.Signer, group ike.Group, gateway func(*chain) []process) (each float64, note string) {
 	c, count := t.newChain(), t.count(swuAttaches)
-	network := &phone.Network{WiFi: c.equip(key, group, count), Realm: lab.Realm, APN: apn, IPv4: true}
+	network := &phone.Network{WiFi: c.equip(key, group, count), Home: phone.LabNetwork, APN: apn, IPv4: true}
 	processes := gateway(c)
 	phones := network.Phones(count, phone.LabCard)
 	t.Cleanup(func() { detach(phones) })

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/anchorgate/anchorgate/internal/lab"
+	"github.com/anchorgate/anchorgate/internal/protocol/gtpv2"
 	"github.com/anchorgate/anchorgate/internal/protocol/milenage"
 )
 
@@ -14,6 +15,9 @@ type Card struct {
 	*milenage.Keys
 }
 
+// LabNetwork is the home of the lab's cards.
+var LabNetwork = gtpv2.ParsePLMN("001-01")
+
 var labKeys = func() *milenage.Keys {
 	sim := lab.SIM(lab.IMSI)
 	return &milenage.Keys{K: sim.K, OPc: sim.OPc}
@@ -22,7 +26,7 @@ var labKeys = func() *milenage.Keys {
 // LabCard gives the cards of the test network, from 001010000000001 on, with the lab's published keys.
 func LabCard(i int) Card { return Card{fmt.Sprintf("00101%010d", i+1), labKeys} }
 
-// List writes the first count cards as the subscribers plugin reads them, each with any APN.
+// List writes the first count cards as the subscribers plugin reads them, each allowed any APN.
 func List(count int, card func(i int) Card) []byte {
 	var list strings.Builder
 	list.WriteString("imsi,k,opc,apns\n")

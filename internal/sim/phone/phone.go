@@ -49,8 +49,8 @@ type Network struct {
 	PGW   netip.Addr
 	// WiFi says how the ePDG is reached. Each phone fills in the rest.
 	WiFi swu.Config
-	// Realm is the phones' home; see [aka.Realm].
-	Realm string
+	// Home is the phones' network, and the one that serves them.
+	Home gtpv2.PLMN
 
 	APN        string
 	IPv4, IPv6 bool
@@ -102,7 +102,7 @@ func (p *Phone) connect(ctx context.Context, access Access, keep sgw.Addresses) 
 	n := p.network
 	if access == LTE {
 		session, err := n.Radio.Attach(ctx, sgw.Attach{
-			Gateway: n.PGW, IMSI: p.card.IMSI, APN: n.APN, IPv4: n.IPv4, IPv6: n.IPv6,
+			Gateway: n.PGW, Network: n.Home, IMSI: p.card.IMSI, APN: n.APN, IPv4: n.IPv4, IPv6: n.IPv6,
 			Handover: keep != sgw.Addresses{}, Addresses: keep, OnPacket: n.OnPacket,
 		})
 		if err != nil {
@@ -111,7 +111,7 @@ func (p *Phone) connect(ctx context.Context, access Access, keep sgw.Addresses) 
 		return &leg{session, session.Addresses, LTE}, nil
 	}
 	if p.peer == nil {
-		p.peer = &aka.Peer{IMSI: p.card.IMSI, Realm: n.Realm, K: p.card.K, OPc: p.card.OPc}
+		p.peer = &aka.Peer{IMSI: p.card.IMSI, Realm: aka.Realm(n.Home.Codes()), K: p.card.K, OPc: p.card.OPc}
 	}
 	config := n.WiFi
 	config.Peer, config.Keep, config.OnPacket = p.peer, swu.Addresses(keep), n.OnPacket
@@ -166,6 +166,13 @@ func (p *Phone) Modify(ctx context.Context) error {
 		return cause(session.Modify(ctx))
 	}
 	return ErrDetached
+}
+
+// Leave detaches every phone that is attached. It is for cleaning up, so no context can stop it.
+func Leave(phones []Phone, plan load.Plan) load.Result {
+	attached := Attached(phones)
+	plan.Count = len(attached)
+	return load.Run(context.Background(), plan, func(ctx context.Context, i int) error { return attached[i].Detach(ctx) })
 }
 
 // Detach ends the connection, whatever the gateway answers.

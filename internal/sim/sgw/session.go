@@ -18,6 +18,8 @@ type Attach struct {
 	Gateway netip.Addr
 	IMSI    string
 	APN     string
+	// Network is the serving network; the zero value means the test network, 001-01.
+	Network gtpv2.PLMN
 	// IPv4 and IPv6 are the versions wanted. Neither means IPv4.
 	IPv4, IPv6 bool
 	// Handover asks for the connection that the device has on another access.
@@ -75,7 +77,10 @@ func (s *SGW) Attach(ctx context.Context, attach Attach) (*Session, error) {
 }
 
 func (s *Session) create(ctx context.Context, attach Attach) error {
-	reply, err := s.sgw.ask(ctx, attach.Gateway, s.request(attach).Message())
+	attach.Network = cmp.Or(attach.Network, testNetwork)
+	request := s.request(attach).Message()
+	request.Elements = appendLocation(request.Elements, attach.Network)
+	reply, err := s.sgw.ask(ctx, attach.Gateway, request)
 	if err != nil {
 		return err
 	}
@@ -111,7 +116,7 @@ func (s *Session) request(attach Attach) *gtpv2.SessionRequest {
 	return &gtpv2.SessionRequest{
 		Interface:      gtpv2.S5,
 		IMSI:           attach.IMSI,
-		ServingNetwork: testNetwork,
+		ServingNetwork: attach.Network,
 		RAT:            gtpv2.EUTRAN,
 		Flags:          gtpv2.Flags{DualAddress: pdnType == gtpv2.IPv4v6, Handover: attach.Handover},
 		Control:        gtpv2.NewFTEID(gtpv2.S5.AccessControl, s.teid, s.sgw.address),
@@ -124,6 +129,15 @@ func (s *Session) request(attach Attach) *gtpv2.SessionRequest {
 		Options:        gtpv2.Options{PCO: parameters},
 		Recovery:       s.sgw.recovery,
 	}
+}
+
+// appendLocation adds User Location Information (TS 29.274 8.21): tracking area 1, cell 1.
+// Some gateways, Open5GS among them, refuse an attach on LTE without it.
+func appendLocation(to gtpv2.Elements, network gtpv2.PLMN) gtpv2.Elements {
+	const kind, length, hasTAI, hasECGI = 86, 13, 0x08, 0x10
+	to = append(to, kind, 0, length, 0, hasTAI|hasECGI)
+	to = append(append(to, network[:]...), 0, 1)
+	return append(append(to, network[:]...), 0, 0, 0, 1)
 }
 
 // Activate sends the Modify Bearer that completes a handover and moves the downlink here.
