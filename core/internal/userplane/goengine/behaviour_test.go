@@ -5,6 +5,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/anchorgate/anchorgate/core/internal/userplane"
 	"github.com/anchorgate/anchorgate/core/internal/userplane/enginetest"
 	"github.com/anchorgate/anchorgate/core/internal/userplane/goengine"
 )
@@ -17,6 +18,22 @@ func TestNoAllocationPerPacket(t *testing.T) { enginetest.NoAllocation(t, goengi
 
 func BenchmarkForwarding(b *testing.B) { enginetest.Benchmark(b, goengine.New) }
 
-func TestGRE(t *testing.T) { enginetest.RunGRE(t, goengine.New) }
+func TestGRE(t *testing.T) {
+	t.Parallel()
+	enginetest.RunGRE(t, goengine.New)
+}
 
-func TestBehaviourWithKernel(t *testing.T) { enginetest.RunWithKernel(t, goengine.New) }
+func TestBehaviourWithKernel(t *testing.T) {
+	t.Parallel()
+	enginetest.RunWithKernel(t, goengine.New)
+}
+
+func TestBehaviourWithSeveralQueues(t *testing.T) {
+	t.Parallel()
+	newEngine := func(options userplane.Options) (userplane.Engine, error) {
+		options.Queues = 3
+		return goengine.New(options)
+	}
+	enginetest.Run(t, newEngine)
+	enginetest.RunWithKernel(t, newEngine)
+}
