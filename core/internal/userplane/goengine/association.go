@@ -2,7 +2,7 @@ package goengine
 
 import (
 	"crypto/sha256"
-	"fmt"
+	"encoding/binary"
 	"sync"
 	"time"
 
@@ -45,7 +45,7 @@ func (a *association) seal(f *frame) {
 func associationFor(keys *userplane.ESPKeys, old *tunnel) (*association, error) {
 	in := esp.Keys{Encryption: keys.Encryption, Integrity: keys.Integrity, Key: keys.ReceiveKey, IntegrityKey: keys.ReceiveIntegrityKey}
 	out := esp.Keys{Encryption: keys.Encryption, Integrity: keys.Integrity, Key: keys.SendKey, IntegrityKey: keys.SendIntegrityKey}
-	fingerprint := sha256.Sum256(fmt.Appendf(nil, "%x %x", in, out))
+	fingerprint := sha256.Sum256(appendKeys(appendKeys(make([]byte, 0, 256), in), out))
 	if old != nil && old.sa != nil && old.sa.fingerprint == fingerprint {
 		return old.sa, nil
 	}
@@ -60,4 +60,11 @@ func associationFor(keys *userplane.ESPKeys, old *tunnel) (*association, error) 
 	a := &association{sender: sender, receiver: receiver, fingerprint: fingerprint}
 	a.startAfter(keys.SequenceUsed)
 	return a, nil
+}
+
+func appendKeys(b []byte, k esp.Keys) []byte {
+	for _, n := range [...]uint16{k.Encryption, k.Integrity, uint16(len(k.Key)), uint16(len(k.IntegrityKey))} {
+		b = binary.BigEndian.AppendUint16(b, n)
+	}
+	return append(append(b, k.Key...), k.IntegrityKey...)
 }

@@ -37,3 +37,7 @@ func TestBehaviourWithSeveralQueues(t *testing.T) {
 	enginetest.Run(t, newEngine)
 	enginetest.RunWithKernel(t, newEngine)
 }
+
+func TestBehaviourAcrossLink(t *testing.T) { enginetest.RunAcrossLink(t, goengine.New, false) }
+
+func TestBehindNAT(t *testing.T) { enginetest.RunBehindNAT(t, goengine.New, goengine.New, false) }

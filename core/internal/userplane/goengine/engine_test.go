@@ -96,6 +96,21 @@ func TestIdleRouteIsSmallAndHasNoGoroutine(t *testing.T) {
 	}
 }
 
+func BenchmarkAttachAndDetach(b *testing.B) {
+	wifi := numbered(1)
+	wifi.Access[0].Advertise, wifi.Access[0].Tunnels[0].Port, wifi.Access[0].Tunnels[0].ESP = false, espPort, &zeroKeys
+	for name, route := range map[string]userplane.Route{"GTP-U": numbered(1), "ESP": wifi} {
+		b.Run(name, func(b *testing.B) {
+			e := startAndClose(b)
+			b.ReportAllocs()
+			for b.Loop() {
+				must(b, e.Apply(route))
+				e.Remove(route.ID)
+			}
+		})
+	}
+}
+
 func BenchmarkApplyAmongAMillionRoutes(b *testing.B) {
 	const routes = 1_000_000
 	e := startAndClose(b)

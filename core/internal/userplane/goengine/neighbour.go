@@ -1,6 +1,7 @@
 package goengine
 
 import (
+	"encoding/binary"
 	"net/netip"
 	"time"
 
@@ -22,6 +23,21 @@ const (
 	answerBurst    = 5
 )
 
+// The layout of advertTemplate (RFC 4861 4.2, 4.6.2, 4.6.4).
+const advertPrefixAt, advertMTUOptionAt, advertLen = 32, 48, 56
+
+var (
+	// The prefix lasts as long as the connection, and is not on-link, since the device has no neighbours.
+	advertTemplate = [advertLen]byte(marshal(&ndp.RouterAdvertisement{RouterLifetime: routerLifetime, Options: []ndp.Option{
+		&ndp.PrefixInformation{
+			Prefix: netip.IPv6Unspecified(), PrefixLength: 64, AutonomousAddressConfiguration: true,
+			ValidLifetime: ndp.Infinity, PreferredLifetime: ndp.Infinity,
+		},
+		ndp.NewMTU(0),
+	}}))
+	routerIsHere = marshal(&ndp.NeighborAdvertisement{Router: true, Solicited: true, TargetAddress: userplane.RouterAddress})
+)
+
 // answerNeighbour answers a device's solicitation, and drops any other packet for the link itself.
 func (w *worker) answerNeighbour(r *route, from *tunnel, packet *ippacket.Packet) {
 	if !from.advertises || !from.sends || !r.ipv6.IsValid() || !isSolicitation(packet) ||
@@ -36,7 +52,7 @@ func (w *worker) answerNeighbour(r *route, from *tunnel, packet *ippacket.Packet
 	case *ndp.NeighborSolicitation:
 		// A device checks that its router is still there. Nobody else is on its link.
 		if m.TargetAddress.WithZone("") == userplane.RouterAddress && !packet.Source.IsUnspecified() {
-			w.sendOnLink(from, packet.Source, &ndp.NeighborAdvertisement{Router: true, Solicited: true, TargetAddress: userplane.RouterAddress})
+			w.sendOnLink(from, packet.Source, routerIsHere)
 		}
 	default:
 		w.count(droppedMalformed)
@@ -54,28 +70,33 @@ func isSolicitation(p *ippacket.Packet) bool {
 		ippacket.TransportChecksum(p.Source, p.Destination, ippacket.ICMPv6, p.Payload) == 0
 }
 
-// advertise sends a router advertisement. The prefix lasts as long as the
-// connection, and is not on-link, since the device has no neighbours.
+// advertise sends a router advertisement. Every attach brings three, so they
+// are made from a template: the ndp package would allocate some twenty times for each.
 func (w *worker) advertise(r *route, t *tunnel) {
-	options := []ndp.Option{&ndp.PrefixInformation{
-		Prefix: r.ipv6.Addr(), PrefixLength: 64, AutonomousAddressConfiguration: true,
-		ValidLifetime: ndp.Infinity, PreferredLifetime: ndp.Infinity,
-	}}
-	if r.toldMTU >= ipv6MinMTU {
-		options = append(options, ndp.NewMTU(uint32(r.toldMTU)))
+	message, prefix := advertTemplate, r.ipv6.Addr().As16()
+	copy(message[advertPrefixAt:], prefix[:])
+	binary.BigEndian.PutUint32(message[advertLen-4:], uint32(r.toldMTU))
+	size := advertLen
+	if r.toldMTU < ipv6MinMTU {
+		size = advertMTUOptionAt
 	}
-	if w.sendOnLink(t, netip.IPv6LinkLocalAllNodes(), &ndp.RouterAdvertisement{RouterLifetime: routerLifetime, Options: options}) {
+	if w.sendOnLink(t, netip.IPv6LinkLocalAllNodes(), message[:size]) {
 		w.count(routerAdvertisements)
 	}
 }
 
-func (w *worker) sendOnLink(t *tunnel, to netip.Addr, m ndp.Message) bool {
-	payload, err := ndp.MarshalMessage(m)
-	if err != nil {
-		w.count(droppedMalformed)
-		return false
-	}
+func (w *worker) sendOnLink(t *tunnel, to netip.Addr, message []byte) bool {
 	header := ippacket.Header{Source: userplane.RouterAddress, Destination: to, Protocol: ippacket.ICMPv6, HopLimit: onLinkHopLimit}
-	f := newFrame(header.Append(nil, payload))
-	return w.encapsulate(t, &f)
+	f := w.newPart(&w.made, ippacket.IPv6HeaderLen+len(message))
+	f.become(header.Append(f.bytes(), message))
+	return w.encapsulate(t, f)
+}
+
+// marshal is for messages that cannot be wrong.
+func marshal(m ndp.Message) []byte {
+	b, err := ndp.MarshalMessage(m)
+	if err != nil {
+		panic(err)
+	}
+	return b
 }

@@ -44,7 +44,7 @@ func (w *worker) transmit(t *tunnel, f *frame, packet *ippacket.Packet) bool {
 	}
 	w.count(splitPackets)
 	for offset := 0; offset < len(packet.Payload); {
-		part := w.newPart(&w.fragments, int(t.mtu))
+		part := w.newPart(&w.made, int(t.mtu))
 		var fragment []byte
 		fragment, offset = packet.AppendFragment(part.bytes(), offset, int(t.mtu))
 		part.become(fragment)

@@ -37,9 +37,9 @@ type worker struct {
 	// outbox holds the frames to send, and exits the way of each.
 	outbox []frame
 	exits  []exit
-	// Fragments are made of segments, so the two cannot share memory.
-	segments, fragments arena
-	outgoing            outgoing
+	// segments holds the packets that arrived in bulk, and made those that are built from or for them.
+	segments, made arena
+	outgoing       outgoing
 	// strangers limits the events that anyone can cause.
 	strangers bucket
 }
@@ -52,7 +52,7 @@ func (w *worker) process(frames []frame, handle func(*worker, *frame)) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.now = w.engine.now()
-	w.segments.used, w.fragments.used = 0, 0
+	w.segments.used, w.made.used = 0, 0
 	for i := range frames {
 		handle(w, &frames[i])
 	}
@@ -106,7 +106,7 @@ func (w *worker) send(by exit, frames []frame) (lost int) {
 	return by.link.send(w, frames)
 }
 
-// arena is memory for the parts of a packet that is split.
+// arena is memory for packets that have no slot in a batch.
 type arena struct {
 	memory []byte
 	used   int
