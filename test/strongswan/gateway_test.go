@@ -1,17 +1,13 @@
 package strongswan
 
 import (
-	"context"
 	"encoding/json"
 	"maps"
-	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"strings"
 	"sync"
 	"syscall"
-	"time"
 
 	"github.com/anchorgate/anchorgate/core"
 	"github.com/anchorgate/anchorgate/internal/labtest"
@@ -22,18 +18,12 @@ import (
 func (n *network) daemon(in *netspace.Space, name string, command *exec.Cmd) (stop func()) {
 	t := n.t
 	t.Helper()
-	log, err := os.Create(n.path(name + ".log"))
-	labtest.Must(t, err)
-	command.Stdout, command.Stderr = log, log
-	labtest.Must(t, in.Start(command))
+	daemon := in.Daemon(n.path(name+".log"), command)
 	stop = sync.OnceFunc(func() {
-		defer time.AfterFunc(labtest.Patience, func() { _ = command.Process.Kill() }).Stop()
-		_ = command.Process.Signal(syscall.SIGTERM)
-		if err := command.Wait(); err != nil {
+		if err := daemon.Stop(); err != nil {
 			t.Errorf("%s ended with: %v", name, err)
 		}
-		_ = log.Close()
-		text := n.read(name + ".log")
+		text := daemon.Log()
 		if strings.Contains(text, "DATA RACE") || strings.Contains(text, "panic") {
 			t.Errorf("%s has had a race or a panic", name)
 		}
@@ -67,18 +57,7 @@ func (g *gateway) command(arguments ...string) *exec.Cmd {
 }
 
 func (g *gateway) awaitReady() {
-	dial := func(ctx context.Context, kind, address string) (conn net.Conn, err error) {
-		err = g.space.Try(func() (err error) {
-			conn, err = new(net.Dialer).DialContext(ctx, kind, address)
-			return err
-		})
-		return conn, err
-	}
-	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}, Timeout: labtest.Patience}
-	labtest.Eventually(g.network.t, "/readyz of "+g.config, func() bool {
-		response, err := client.Get("http://" + g.web + "/readyz")
-		return err == nil && response.Body.Close() == nil && response.StatusCode == http.StatusOK
-	})
+	labtest.Eventually(g.network.t, "/readyz of "+g.config, func() bool { return g.space.Serves("http://" + g.web + "/readyz") })
 }
 
 // session is a row of "gateway sessions --json".

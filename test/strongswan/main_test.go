@@ -12,15 +12,11 @@ import (
 	"slices"
 	"sync"
 	"testing"
+
+	"github.com/anchorgate/anchorgate/internal/outside/charon"
 )
 
-const (
-	root        = "../.."
-	charon      = "/usr/lib/ipsec/charon"
-	libraryDir  = "/usr/lib/ipsec"
-	libraryAKA  = libraryDir + "/libsimaka.so.0"
-	libraryData = libraryDir + "/plugins/libstrongswan-kernel-libipsec.so"
-)
+const root = "../.."
 
 // built is the folder of the gateway binary and of the phone's SIM card.
 var built string
@@ -42,13 +38,9 @@ var build = sync.OnceValue(func() (err error) {
 	}
 	info, _ := debug.ReadBuildInfo()
 	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	for _, command := range []*exec.Cmd{
-		exec.Command("go", "build", "-buildvcs=false", fmt.Sprint("-race=", race), "-o", built, root+"/cmd/gateway"),
-		exec.Command("gcc", "-shared", "-fPIC", "-O2", "-o", built+"/usim.so", "testdata/usim.c", "-lcrypto", libraryAKA, "-Wl,-rpath,"+libraryDir),
-	} {
-		if output, err := command.CombinedOutput(); err != nil {
-			return fmt.Errorf("%s: %w\n%s", command, err, output)
-		}
+	command := exec.Command("go", "build", "-buildvcs=false", fmt.Sprint("-race=", race), "-o", built, root+"/cmd/gateway")
+	if output, err := command.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w\n%s", command, err, output)
 	}
-	return nil
+	return charon.BuildCard(built + "/usim.so")
 })

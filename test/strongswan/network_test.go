@@ -9,6 +9,7 @@ import (
 
 	"github.com/anchorgate/anchorgate/internal/labtest"
 	"github.com/anchorgate/anchorgate/internal/outside"
+	"github.com/anchorgate/anchorgate/internal/outside/charon"
 	"github.com/anchorgate/anchorgate/internal/outside/netspace"
 )
 
@@ -36,12 +37,8 @@ type network struct {
 func newNetwork(t *testing.T) *network {
 	t.Helper()
 	outside.NeedsRoot(t)
-	outside.Needs(t, charon, "swanctl", "go", "gcc", "unshare", "ping")
-	for _, file := range []string{libraryAKA, libraryData, "/usr/include/openssl/evp.h"} {
-		if _, err := os.Stat(file); err != nil {
-			outside.Unavailable(t, "needs libcharon-extra-plugins and libssl-dev: %v", err)
-		}
-	}
+	outside.Needs(t, "go", "ping")
+	charon.Needs(t)
 	t.Parallel()
 	// t.TempDir would make the paths of Unix sockets too long.
 	dir, err := os.MkdirTemp("", "swu")

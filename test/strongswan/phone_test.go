@@ -4,32 +4,14 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
-	"os"
-	"os/exec"
 	"regexp"
 	"strings"
 
 	"github.com/anchorgate/anchorgate/internal/lab"
 	"github.com/anchorgate/anchorgate/internal/labtest"
+	"github.com/anchorgate/anchorgate/internal/outside/charon"
 	"github.com/anchorgate/anchorgate/internal/outside/netspace"
 )
-
-// ESP runs in charon itself, since many kernels lack it. It then always goes in UDP.
-const charonConfig = `charon {
-  load = random nonce openssl aes sha1 sha2 hmac xcbc fips-prf kdf pem pkcs1 pkcs8 x509 pubkey constraints kernel-libipsec kernel-netlink socket-default vici eap-identity eap-aka usim
-  retransmit_timeout = 1
-  delete_rekeyed_delay = 1
-  filelog { stderr { default = 1
-                     time_format = %%T
-                     time_add_ms = yes } }
-  plugins { vici { socket = unix://%[1]s } }
-  %[2]s
-}
-swanctl {
-  load = random nonce openssl pem pkcs1 pkcs8 x509 pubkey
-  socket = unix://%[1]s
-}
-`
 
 const connectionConfig = `connections { swu {
   version = 2
@@ -63,23 +45,22 @@ type offer struct {
 // phone is a running charon.
 type phone struct {
 	*network
+	// try runs swanctl.
+	try func(arguments ...string) (string, error)
 	// seen is how much of the log is from before the latest action.
 	seen int
 }
 
 func (n *network) phone(sim card, settings ...string) *phone {
 	n.t.Helper()
-	n.write("strongswan.conf", fmt.Sprintf(charonConfig, n.path("vici"), strings.Join(settings, "\n")))
-	// The path of charon's pid file is compiled in, so each gets a /run of its own.
-	n.daemon(n.home, "charon", exec.Command("unshare", "-m", "sh", "-c", `mount -t tmpfs none /run && exec env "$@"`, "-",
-		"STRONGSWAN_CONF="+n.path("strongswan.conf"), "LD_PRELOAD="+built+"/usim.so",
-		"USIM_K="+cmp.Or(sim.k, lab.K), "USIM_OPC="+lab.OPc, "USIM_SQN="+cmp.Or(sim.sqn, "000000000000"), charon))
-	labtest.Eventually(n.t, "charon to start", func() bool { _, err := os.Stat(n.path("vici")); return err == nil })
-	return &phone{network: n}
-}
-
-func (p *phone) try(arguments ...string) (string, error) {
-	return p.home.Run("env", append([]string{"STRONGSWAN_CONF=" + p.path("strongswan.conf"), "SWANCTL_DIR=" + p.dir, "swanctl"}, arguments...)...)
+	daemon := &charon.Charon{In: n.home, Dir: n.dir, Settings: strings.Join(settings, "\n"), Card: &charon.Card{
+		Library: built + "/usim.so", K: cmp.Or(sim.k, lab.K), OPc: lab.OPc, SQN: cmp.Or(sim.sqn, "000000000000"),
+	}}
+	command, err := daemon.Command()
+	labtest.Must(n.t, err)
+	n.daemon(n.home, "charon", command)
+	labtest.Eventually(n.t, "charon to start", daemon.Ready)
+	return &phone{network: n, try: daemon.Swanctl}
 }
 
 func (p *phone) swanctl(arguments ...string) string {
