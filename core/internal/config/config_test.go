@@ -37,6 +37,7 @@ func TestMistakesHaveFileLineAndMend(t *testing.T) {
 		head + "rules:\n  ipms:\n    - when: !subscriber.roaming\n      use: x": `c.yaml:5: YAML reads a leading ! as a tag`,
 		head + "admin:\n\thttp: x":                                              `c.yaml:4: indented with a tab`,
 		head + "admin: {http: 9090}":                                            `c.yaml:3: admin.http: "9090" is not an address and port`,
+		head + "userplane: {engine: epbf}":                                      `c.yaml:3: userplane.engine: unknown engine "epbf"`,
 		head + "admin: {}\nadmin: {}":                                           `c.yaml:4: mapping key "admin" already defined`,
 		head + "---\nadmin: {}":                                                 `c.yaml:4: a second document starts here`,
 		head + "a: &a [*a]":                                                     `c.yaml:3: more than`,

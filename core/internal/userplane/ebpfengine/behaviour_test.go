@@ -8,6 +8,7 @@ import (
 
 	"github.com/anchorgate/anchorgate/core/internal/userplane"
 	"github.com/anchorgate/anchorgate/core/internal/userplane/enginetest"
+	"github.com/anchorgate/anchorgate/core/internal/userplane/goengine"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -26,3 +27,8 @@ func TestBehaviourAcrossLink(t *testing.T) {
 func TestBehaviourWithKernel(t *testing.T) { enginetest.RunWithKernel(t, newEngine) }
 
 func TestGRE(t *testing.T) { enginetest.RunGRE(t, newEngine) }
+
+func TestBehindNAT(t *testing.T) {
+	needsEBPF(t)
+	enginetest.RunBehindNAT(t, newEngine, goengine.New, true)
+}

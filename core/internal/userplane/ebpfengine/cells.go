@@ -3,6 +3,7 @@ package ebpfengine
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"unsafe"
@@ -12,10 +13,14 @@ import (
 )
 
 const (
-	cellSize   = int(bpfSizesCELL_SIZE)
-	chunkCells = int(bpfSizesCHUNK_CELLS)
-	// cellsPerRoute is what the average route may take. One with a bearer and a tunnel takes 4.
-	cellsPerRoute = 16
+	cellSize    = int(bpfSizesCELL_SIZE)
+	blockCells  = int(bpfSizesBLOCK_CELLS)
+	chunkBlocks = int(bpfSizesCHUNK_BLOCKS)
+	chunkCells  = chunkBlocks * blockCells
+	// blocksPerRoute is what the average route may take. One with a bearer and a tunnel takes 1.
+	blocksPerRoute = 4
+	// spareBlocks is how many are kept ready, so that Apply seldom waits for a chunk.
+	spareBlocks = chunkBlocks / 2
 )
 
 var errFull = errors.New("the eBPF tables are full")
@@ -36,11 +41,11 @@ type cells struct {
 	count   int
 
 	mu sync.Mutex
-	// A packet may still be reading the cells that are cooling.
+	// These name blocks by their first cells. A packet may still be reading those that are cooling.
 	unused, cooling []uint32
 }
 
-func chunksFor(routes int) int { return routes/(chunkCells/cellsPerRoute) + 1 }
+func chunksFor(routes int) int { return routes/(chunkBlocks/blocksPerRoute) + 1 }
 
 func newCells(outer *ebpf.Map, spec *ebpf.MapSpec) (*cells, error) {
 	c := &cells{outer: outer, spec: spec, chunks: make([]atomic.Pointer[chunk], outer.MaxEntries()), chores: make(chan struct{}, 1)}
@@ -52,37 +57,43 @@ func cell[T bpfRoute | bpfBearer | bpfTunnel | bpfFilter | bpfPort](c *cells, nu
 	return (*T)(unsafe.Pointer(&c.chunks[int(number)/chunkCells].Load()[int(number)%chunkCells]))
 }
 
-// take gives cells whose content is left over from earlier use.
+// take gives at least n cells, in whole blocks. Their content is left over from earlier use.
 func (c *cells) take(n int) ([]uint32, error) {
+	blocks := (n + blockCells - 1) / blockCells
 	for {
-		if taken := c.tryTake(n); taken != nil {
+		if taken := c.tryTake(blocks); taken != nil {
 			return taken, nil
 		}
-		if err := c.reserve(n); err != nil {
+		if err := c.reserve(blocks); err != nil {
 			return nil, err
 		}
 	}
 }
 
-func (c *cells) tryTake(n int) []uint32 {
+func (c *cells) tryTake(blocks int) []uint32 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	left := len(c.unused) - n
-	if left < chunkCells/2 {
+	left := len(c.unused) - blocks
+	if left < spareBlocks {
 		c.askForChores()
 	}
 	if left < 0 {
 		return nil
 	}
-	taken := append([]uint32(nil), c.unused[left:]...)
+	taken := make([]uint32, blocks*blockCells)
+	for i := range taken {
+		taken[i] = c.unused[left+i/blockCells] + uint32(i%blockCells)
+	}
 	c.unused = c.unused[:left]
 	return taken
 }
 
-func (c *cells) free(numbers []uint32) {
+func (c *cells) free(taken []uint32) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.cooling = append(c.cooling, numbers...)
+	for block := range slices.Chunk(taken, blockCells) {
+		c.cooling = append(c.cooling, block[0])
+	}
 	c.askForChores()
 }
 
@@ -93,7 +104,7 @@ func (c *cells) askForChores() {
 	}
 }
 
-// reserve adds a chunk, unless that many cells are unused.
+// reserve adds a chunk, unless that many blocks are unused.
 func (c *cells) reserve(n int) error {
 	c.growing.Lock()
 	defer c.growing.Unlock()
@@ -116,7 +127,7 @@ func (c *cells) reserve(n int) error {
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for number := first + chunkCells - 1; number >= max(first, 1); number-- { // Cell 0 stands for none.
+	for number := first + chunkCells - blockCells; number >= max(first, 1); number -= blockCells { // Cell 0 stands for none.
 		c.unused = append(c.unused, uint32(number))
 	}
 	return nil
@@ -134,7 +145,7 @@ func (c *cells) tidy(awaitPackets func()) {
 		c.unused = append(c.unused, freed...)
 		c.mu.Unlock()
 	}
-	_ = c.reserve(chunkCells / 2) // If it matters, take tries again and reports the error.
+	_ = c.reserve(spareBlocks) // If it matters, take tries again and reports the error.
 }
 
 func (c *cells) Close() (err error) {

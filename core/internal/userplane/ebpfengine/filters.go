@@ -39,10 +39,10 @@ func filtersOf(bearers []userplane.Bearer, direction int) []filter {
 	return filters[:min(len(filters), int(bpfSizesMAX_FILTERS))]
 }
 
-// putFilters fills the record's last cells, and tells the route where each direction starts.
+// putFilters also tells the route where each direction starts.
 func (c *compiler) putFilters(filters [2][]filter) {
-	route, numbers := c.route(), c.cells[len(c.cells)-len(filters[uplink])-len(filters[downlink]):]
-	if len(numbers) > 0 {
+	route, numbers := c.route(), c.filterCells()
+	if len(filters[uplink]) > 0 {
 		route.Flags |= uint16(bpfRouteFlagsHAS_FILTERS)
 	} else if len(c.bearers) > 0 {
 		route.First = [2]uint32{c.bearerCell(0, uplink), c.bearerCell(0, downlink)}

@@ -26,7 +26,7 @@ func (e entry) key() uint32 { return uint32(e >> 32) }
 
 // prefixKey is prefix_key of bpf/index.h. Of two prefixes with one key, the Go engine gets the downlink of one.
 func prefixKey(prefix uint64) uint32 {
-	return uint32(prefix>>32)*uint32(bpfIndexShapeSECOND_HASH) + uint32(prefix)
+	return uint32(prefix>>32)*uint32(bpfIndexShapeSCATTER) + uint32(prefix)
 }
 
 type row [rowEntries]atomic.Uint64
@@ -39,8 +39,7 @@ type table struct {
 }
 
 func (t *table) rowsFor(key uint32) (first, second *row) {
-	shift := 32 - t.bits
-	return &t.rows[key*uint32(bpfIndexShapeFIRST_HASH)>>shift], &t.rows[key*uint32(bpfIndexShapeSECOND_HASH)>>shift]
+	return &t.rows[key/uint32(bpfIndexShapeNEIGHBOURS)&(1<<t.bits-1)], &t.rows[key*uint32(bpfIndexShapeSCATTER)>>(32-t.bits)]
 }
 
 // find gives the place of a key's entry, or nil.

@@ -75,8 +75,8 @@ type bpfIndexShape uint32
 const (
 	bpfIndexShapeROW_ENTRIES bpfIndexShape = 8
 	bpfIndexShapeINDEX_SIZES bpfIndexShape = 32
-	bpfIndexShapeFIRST_HASH  bpfIndexShape = 1640531527
-	bpfIndexShapeSECOND_HASH bpfIndexShape = 625341585
+	bpfIndexShapeNEIGHBOURS  bpfIndexShape = 4
+	bpfIndexShapeSCATTER     bpfIndexShape = 1640531527
 )
 
 type bpfLimit struct {
@@ -129,9 +129,10 @@ const (
 type bpfSizes uint32
 
 const (
-	bpfSizesCELL_SIZE   bpfSizes = 64
-	bpfSizesCHUNK_CELLS bpfSizes = 16384
-	bpfSizesMAX_FILTERS bpfSizes = 64
+	bpfSizesCELL_SIZE    bpfSizes = 64
+	bpfSizesBLOCK_CELLS  bpfSizes = 4
+	bpfSizesCHUNK_BLOCKS bpfSizes = 4096
+	bpfSizesMAX_FILTERS  bpfSizes = 64
 )
 
 type bpfTotals struct {
@@ -176,6 +177,7 @@ const (
 	bpfMapChunks          = "chunks"
 	bpfMapFiller          = "filler"
 	bpfMapIndexes         = "indexes"
+	bpfMapPaths           = "paths"
 	bpfMapTotals          = "totals"
 	bpfProgFromSgi        = "from_sgi"
 	bpfProgFromSplitter   = "from_splitter"
@@ -244,6 +246,7 @@ type bpfMapSpecs struct {
 	Chunks  *ebpf.MapSpec `ebpf:"chunks"`
 	Filler  *ebpf.MapSpec `ebpf:"filler"`
 	Indexes *ebpf.MapSpec `ebpf:"indexes"`
+	Paths   *ebpf.MapSpec `ebpf:"paths"`
 	Totals  *ebpf.MapSpec `ebpf:"totals"`
 }
 
@@ -284,6 +287,7 @@ type bpfMaps struct {
 	Chunks  *ebpf.Map `ebpf:"chunks"`
 	Filler  *ebpf.Map `ebpf:"filler"`
 	Indexes *ebpf.Map `ebpf:"indexes"`
+	Paths   *ebpf.Map `ebpf:"paths"`
 	Totals  *ebpf.Map `ebpf:"totals"`
 }
 
@@ -293,6 +297,7 @@ func (m *bpfMaps) Close() error {
 		m.Chunks,
 		m.Filler,
 		m.Indexes,
+		m.Paths,
 		m.Totals,
 	)
 }

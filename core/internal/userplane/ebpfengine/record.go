@@ -40,6 +40,8 @@ func (r *record) bearerByID(id uint32, direction int) *bpfBearer {
 
 func (r *record) tunnelCells() []uint32 { return r.cells[1+2*int(r.bearers):][:r.tunnels] }
 
+func (r *record) filterCells() []uint32 { return r.cells[1+2*int(r.bearers)+int(r.tunnels):] }
+
 func (r *record) sendsDownlink() bool {
 	for i := range int(r.bearers) {
 		if r.bearer(i, downlink).Way != uint8(bpfWayTO_GO_ENGINE) {

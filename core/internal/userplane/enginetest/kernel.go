@@ -31,7 +31,10 @@ func RunWithKernel(t *testing.T, newEngine Factory) {
 		"a host takes the advertisement":    hostTakesTheAdvertisement,
 		"errors say what is missing":        errorsSayWhatIsMissing,
 	} {
-		t.Run(name, func(t *testing.T) { test(t, newEngine) })
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, newEngine)
+		})
 	}
 }
 
@@ -47,16 +50,26 @@ type site struct {
 type sites struct {
 	*testing.T
 	gateway, device site
-	lastID          uint32
+	// server has the host's addresses.
+	server  *netspace.Space
+	sockets map[netip.AddrPort]*net.UDPConn
+	lastID  uint32
 }
 
 func newSites(t *testing.T, newEngine Factory) *sites {
 	t.Helper()
+	return newMixedSites(t, newEngine, newEngine)
+}
+
+func newMixedSites(t *testing.T, atGateway, atDevice Factory) *sites {
+	t.Helper()
 	s := &sites{
 		T:       t,
-		gateway: newSite(t, newEngine, 1, []netip.AddrPort{host4, host6}, []netip.AddrPort{device4, device6}),
-		device:  newSite(t, newEngine, 2, []netip.AddrPort{device4, device6}, []netip.AddrPort{host4, host6}),
+		sockets: map[netip.AddrPort]*net.UDPConn{},
+		gateway: newSite(t, atGateway, 1, []netip.AddrPort{host4, host6}, []netip.AddrPort{device4, device6}),
+		device:  newSite(t, atDevice, 2, []netip.AddrPort{device4, device6}, []netip.AddrPort{host4, host6}),
 	}
+	s.server = s.gateway.Space
 	netspace.Link("outer", s.gateway.At("192.0.2.1/24", "2001:db8::1/64"), s.device.At("192.0.2.2/24", "2001:db8::2/64"))
 	return s
 }
@@ -84,7 +97,7 @@ func (s *sites) join(e userplane.Encapsulation, version int, cipher suite) userp
 	s.lastID += 0x100
 	here := &peer{Tunnel: userplane.Tunnel{Port: userplane.Port{Encapsulation: e, Address: near}, Remote: far, LocalID: s.lastID, RemoteID: s.lastID + 1}}
 	there := &peer{Tunnel: userplane.Tunnel{Port: userplane.Port{Encapsulation: e, Address: far}, Remote: near, LocalID: s.lastID + 1, RemoteID: s.lastID}}
-	if e != userplane.GTPU {
+	if e.Encrypts() {
 		k := newKeys(cipher)
 		mirrored := *k
 		mirrored.SendKey, mirrored.ReceiveKey = k.ReceiveKey, k.SendKey
@@ -99,12 +112,19 @@ func (s *sites) join(e userplane.Encapsulation, version int, cipher suite) userp
 	return route
 }
 
+// socket opens each address once. A closed one cannot be bound again while a program that another test starts still holds it.
+func (s *sites) socket(in *netspace.Space, address netip.AddrPort) *net.UDPConn {
+	if s.sockets[address] == nil {
+		s.sockets[address] = in.ListenUDP(address)
+	}
+	return s.sockets[address]
+}
+
 // echo sends a datagram from the device to the host and back.
 func (s *sites) echo(host netip.Addr, payload []byte) {
 	s.Helper()
 	to, buffer := netip.AddrPortFrom(host, host4.Port()), make([]byte, 1<<16)
-	server, client := s.gateway.ListenUDP(to), s.device.ListenUDP(netip.AddrPortFrom(netip.Addr{}, device4.Port()))
-	defer func() { _, _ = server.Close(), client.Close() }()
+	server, client := s.socket(s.server, to), s.socket(s.device.Space, netip.AddrPortFrom(netip.Addr{}, device4.Port()))
 	for _, way := range [][2]*net.UDPConn{{client, server}, {server, client}} {
 		_, sendErr := way[0].WriteToUDPAddrPort(payload, to)
 		_ = way[1].SetReadDeadline(time.Now().Add(patience))

@@ -14,7 +14,8 @@
 
 enum sizes {
 	CELL_SIZE = 64,
-	CHUNK_CELLS = 1 << 14,
+	BLOCK_CELLS = 4, // A route takes whole blocks, and most take one.
+	CHUNK_BLOCKS = 1 << 12,
 	MAX_FILTERS = 64, // For each direction.
 };
 
@@ -100,18 +101,37 @@ struct {
 	__array(values, struct {
 		__uint(type, BPF_MAP_TYPE_ARRAY);
 		__uint(map_flags, BPF_F_MMAPABLE);
-		__uint(max_entries, CHUNK_CELLS);
+		__uint(max_entries, CHUNK_BLOCKS);
 		__uint(key_size, sizeof(__u32));
-		__uint(value_size, CELL_SIZE);
+		__uint(value_size, (BLOCK_CELLS * CELL_SIZE));
 	});
 } chunks SEC(".maps");
 
-static __always_inline void *cell(__u32 number)
+static __always_inline void *block_of(__u32 number)
 {
-	__u32 which = number / CHUNK_CELLS, place = number % CHUNK_CELLS;
+	__u32 which = number / BLOCK_CELLS / CHUNK_BLOCKS, place = number / BLOCK_CELLS % CHUNK_BLOCKS;
 	void *chunk = number ? bpf_map_lookup_elem(&chunks, &which) : NULL;
 
 	return chunk ? bpf_map_lookup_elem(chunk, &place) : NULL;
+}
+
+static __always_inline void *cell(__u32 number)
+{
+	void *block = block_of(number);
+
+	return block ? block + number % BLOCK_CELLS * CELL_SIZE : NULL;
+}
+
+// first_cell also reads the cell's neighbours, so that the cache fetches them together and not one after another.
+static __always_inline void *first_cell(__u32 number)
+{
+	void *block = block_of(number);
+
+	if (!block)
+		return NULL;
+	for (int i = 0; i < BLOCK_CELLS; i++)
+		(void)*(volatile __u32 *)(block + i * CELL_SIZE);
+	return block + number % BLOCK_CELLS * CELL_SIZE;
 }
 
 // enter tells Apply that it must wait for this packet to leave, unless it is too late for that.

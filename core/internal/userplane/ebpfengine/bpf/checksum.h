@@ -39,9 +39,9 @@ __noinline int sum_rest(struct __sk_buff *skb, __u32 offset, __u32 sum)
 	enum { LONG_STEP = 512, SHORT_STEP = 64 };
 	__be32 tail[SHORT_STEP / 4] = {};
 
-	if (offset > 0xff || skb->len > MAX_SUMMED || bpf_skb_pull_data(skb, skb->len))
+	if (offset > MAX_OFFSET || skb->len > MAX_SUMMED || bpf_skb_pull_data(skb, skb->len))
 		return -1;
-	void *at = (void *)(long)skb->data + offset, *end = (void *)(long)skb->data_end;
+	void *at = FRAME_POINTER(skb, data) + offset, *end = FRAME_POINTER(skb, data_end);
 	__u64 left = (skb->len - offset) % SHORT_STEP;
 
 	for (int i = 0; i < MAX_SUMMED / LONG_STEP && at + LONG_STEP <= end; i++, at += LONG_STEP)

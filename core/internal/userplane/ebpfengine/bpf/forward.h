@@ -95,14 +95,16 @@ static __always_inline int to_tunnel(struct __sk_buff *skb, struct trip *trip, s
 	const struct packet *p = &trip->packet;
 	struct tunnel *tunnel = cell(bearer->tunnel);
 	const struct port *port = tunnel ? cell(tunnel->port) : NULL;
-	struct path path;
 
 	if (!port || !port->open)
 		return PASS_ON;
 	if (skb->gso_size)
 		return SPLIT;
-	if (p->length > MAX_SUMMED - ETH_HLEN - sizeof(union outer_headers) ||
-	    !find_path(skb, port, tunnel, overhead(port) + p->length, bearer->dscp, &path) || (!trip->from && !settle_checksum(skb, p, 0)))
+	if (p->length > MAX_SUMMED - ETH_HLEN - sizeof(union outer_headers))
+		return PASS_ON;
+	struct path *path = find_path(skb, port, tunnel, overhead(port) + p->length, bearer->dscp);
+
+	if (!path || (!trip->from && !settle_checksum(skb, p, 0)))
 		return PASS_ON;
 
 	if (!admit(trip, bearer, direction))
@@ -112,7 +114,7 @@ static __always_inline int to_tunnel(struct __sk_buff *skb, struct trip *trip, s
 	__sync_fetch_and_add(&tunnel->sent, 1);
 	count_forwarded(trip, bearer, direction);
 	// Going through the neighbour entry, not copying its address, has the kernel keep the entry fresh.
-	return bpf_redirect_neigh(path.ifindex, &path.next_hop, sizeof(path.next_hop), 0);
+	return bpf_redirect_neigh(path->ifindex, &path->next_hop, sizeof(path->next_hop), 0);
 }
 
 static __always_inline int forward(struct __sk_buff *skb, struct trip *trip, enum direction direction)
@@ -155,8 +157,8 @@ static __always_inline int forward_from_sgi(struct __sk_buff *skb)
 
 	if (!read_packet(skb, 0, &trip.packet))
 		return PASS_ON;
-	trip.route = cell(trip.packet.version == 4 ? find(BY_IPV4, bpf_ntohl(to->words[0]))
-						   : find(BY_IPV6, prefix_key(bpf_be64_to_cpu(to->halves[0]))));
+	trip.route = first_cell(trip.packet.version == 4 ? find(BY_IPV4, bpf_ntohl(to->words[0]))
+							 : find(BY_IPV6, prefix_key(bpf_be64_to_cpu(to->halves[0]))));
 	return trip.route && enter(trip.route) ? downlink(skb, &trip) : PASS_ON;
 }
 
@@ -165,7 +167,7 @@ static __always_inline int forward_from_tunnel(struct __sk_buff *skb, bool comes
 	struct arrival arrival = {};
 	struct trip trip = {.comes_again = comes_again};
 
-	if (!read_arrival(skb, &arrival) || !(trip.from = cell(find(BY_TUNNEL, arrival.id))))
+	if (!read_arrival(skb, &arrival) || !(trip.from = first_cell(find(BY_TUNNEL, arrival.id))))
 		return PASS_ON;
 	trip.route = cell(trip.from->route);
 	if (!trip.route || !enter(trip.route) || !belongs_to(skb, &arrival, trip.from))

@@ -12,9 +12,10 @@ enum index_kind { BY_TUNNEL, BY_IPV4, BY_IPV6, INDEX_KINDS };
 enum index_shape {
 	ROW_ENTRIES = 8,
 	INDEX_SIZES = 32,
-	// Odd multipliers that scatter keys. A key is in one of the two rows that they give.
-	FIRST_HASH = 0x61c88647,
-	SECOND_HASH = 0x2545f491,
+	// A key is in one of two rows. The first keeps the addresses of a pool together, which
+	// spares the cache. The second scatters keys by an odd multiplier, whatever their pattern.
+	NEIGHBOURS = 4,
+	SCATTER = 0x61c88647,
 };
 
 // An entry has the key in its upper half and the cell in its lower.
@@ -46,7 +47,7 @@ static __always_inline __u32 search_row(void *table, __u32 number, __u32 key)
 	for (int i = 0; row && i < ROW_ENTRIES; i++) {
 		__u64 entry = row->entries[i];
 
-		if (entry && entry >> 32 == key)
+		if (entry >> 32 == key && entry)
 			return entry;
 	}
 	return 0;
@@ -61,11 +62,11 @@ __noinline __u32 find(enum index_kind kind, __u32 key)
 
 	if (!table)
 		return 0;
-	return search_row(table, key * FIRST_HASH >> (32 - bits), key) ?: search_row(table, key * SECOND_HASH >> (32 - bits), key);
+	return search_row(table, key / NEIGHBOURS & ((1 << bits) - 1), key) ?: search_row(table, key * SCATTER >> (32 - bits), key);
 }
 
 // No two /64s of one /32 have the same key.
 static __always_inline __u32 prefix_key(__u64 prefix)
 {
-	return (__u32)(prefix >> 32) * SECOND_HASH + (__u32)prefix;
+	return (__u32)(prefix >> 32) * SCATTER + (__u32)prefix;
 }

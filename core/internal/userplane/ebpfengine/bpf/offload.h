@@ -11,28 +11,21 @@
 
 #include "checksum.h"
 
-static __always_inline __u16 *word_at(struct __sk_buff *skb, __u32 offset)
-{
-	__u16 *word = (void *)(long)skb->data + (offset & 0xff);
-
-	return (void *)(word + 1) <= (void *)(long)skb->data_end ? word : NULL;
-}
-
 // No helper tells whether a checksum is pending, but bpf_l4_csum_replace leaves
 // just such packets alone. So it is tried on the first word of the frame, and undone.
 __noinline bool checksum_is_pending(struct __sk_buff *skb)
 {
-	__u16 before, *word = word_at(skb, 0);
+	const __u16 *word = view(skb, 0, sizeof(*word));
 
-	if (word)
-		before = *word;
-	else if (bpf_skb_load_bytes(skb, 0, &before, sizeof(before)))
+	if (!word)
 		return false;
-	if (bpf_l4_csum_replace(skb, 0, 0, 1, sizeof(before)) || !(word = word_at(skb, 0)))
+	__u16 before = *word;
+
+	if (bpf_l4_csum_replace(skb, 0, 0, 1, sizeof(*word)) || !(word = view(skb, 0, sizeof(*word))))
 		return false;
 	if (*word == before)
 		return true;
-	*word = before;
+	bpf_skb_store_bytes(skb, 0, &before, sizeof(before), 0);
 	return false;
 }
 
@@ -61,13 +54,12 @@ __noinline bool settle_checksum(struct __sk_buff *skb, const struct packet *p, _
 	__u32 start = offset + header_length(p->version);
 	__u32 field = start + (p->protocol == IPPROTO_TCP ? offsetof(struct tcphdr, check) : offsetof(struct udphdr, check));
 	int sum = p->protocol == IPPROTO_TCP || p->protocol == IPPROTO_UDP ? sum_rest(skb, start, 0) : -1;
-	__u16 *check = word_at(skb, field);
+	const __u16 *check = view(skb, field, sizeof(*check));
 
 	// The field holds the pseudo-header's sum, unless what is pending lies deeper, in another tunnel.
 	if (sum < 0 || !check || *check != sum_pseudo_header(&p->source, &p->destination, p->protocol, skb->len - start))
 		return false;
-	if (!end_offload(skb, offset, p->version) || !(check = word_at(skb, field)))
-		return false;
-	*check = (__u16)~sum ?: p->protocol == IPPROTO_UDP ? 0xffff : 0;
-	return true;
+	__u16 settled = (__u16)~sum ?: p->protocol == IPPROTO_UDP ? 0xffff : 0;
+
+	return end_offload(skb, offset, p->version) && !bpf_skb_store_bytes(skb, field, &settled, sizeof(settled), 0);
 }

@@ -13,6 +13,7 @@
 
 #define IPV4_FRAGMENT bpf_htons(0x3fff) // More fragments, and the offset.
 #define TCP_SYN 0x02
+#define MAX_OFFSET 0xff // No header that the programs read starts later.
 
 struct packet {
 	union address source, destination;
@@ -58,25 +59,48 @@ static __always_inline void take_ipv6(struct packet *p, const struct ipv6hdr *ip
 		   sizeof(*ip) + bpf_ntohs(ip->payload_len) == p->length;
 }
 
+// Written in C, this load may go through a 32-bit register, after which the verifier no longer takes it for a pointer.
+#define FRAME_POINTER(skb, field)                                                                                            \
+	({                                                                                                                   \
+		void *pointer;                                                                                               \
+		asm volatile("%0 = *(u32 *)(%1 + %2)" : "=r"(pointer) : "r"(skb), "i"(offsetof(struct __sk_buff, field))); \
+		pointer;                                                                                                     \
+	})
+
+static __always_inline const void *view_linear(struct __sk_buff *skb, __u64 offset, __u32 size)
+{
+	void *part = FRAME_POINTER(skb, data) + offset;
+
+	return part + size <= FRAME_POINTER(skb, data_end) ? part : NULL;
+}
+
+// view gives a part of the frame, or NULL if the frame is too short. It spoils the pointers that it gave earlier.
+// Writing through one would have the kernel copy each shared frame before the program starts.
+static __always_inline const void *view(struct __sk_buff *skb, __u64 offset, __u32 size)
+{
+	barrier_var(offset);
+	if (offset > MAX_OFFSET)
+		return NULL;
+	return view_linear(skb, offset, size) ?: bpf_skb_pull_data(skb, offset + size) ? NULL : view_linear(skb, offset, size);
+}
+
 // read_packet reports whether there is an IP header at an offset.
 __noinline bool read_packet(struct __sk_buff *skb, __u32 offset, struct packet *p)
 {
-	union {
-		struct iphdr v4;
-		struct ipv6hdr v6;
-	} ip;
+	const struct iphdr *v4 = view(skb, offset, sizeof(*v4));
+	const struct ipv6hdr *v6;
 
-	if (!p || bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip.v4)))
+	if (!p || !v4)
 		return false;
 	p->offset = offset;
 	p->length = skb->len - offset;
-	if (ip.v4.version == 4) {
-		take_ipv4(p, &ip.v4);
+	if (v4->version == 4) {
+		take_ipv4(p, v4);
 		return true;
 	}
-	if (ip.v4.version != 6 || bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip.v6)))
+	if (v4->version != 6 || !(v6 = view(skb, offset, sizeof(*v6))))
 		return false;
-	take_ipv6(p, &ip.v6);
+	take_ipv6(p, v6);
 	return true;
 }
 
@@ -96,9 +120,9 @@ static __always_inline bool may_need_clamping(struct __sk_buff *skb, const struc
 		__u8 kind, length;
 		__be16 mss;
 	} option;
-	__u8 flags;
+	const __u8 *flags = p->protocol == IPPROTO_TCP ? view(skb, tcp + flags_at, 1) : NULL;
 
-	if (p->protocol != IPPROTO_TCP || bpf_skb_load_bytes(skb, tcp + flags_at, &flags, 1) || !(flags & TCP_SYN))
+	if (!flags || !(*flags & TCP_SYN))
 		return false;
 	return bpf_skb_load_bytes(skb, tcp + options_at, &option, sizeof(option)) || option.kind != 2 || option.length != 4 ||
 	       header_length(p->version) + options_at + bpf_ntohs(option.mss) > mtu;

@@ -5,16 +5,34 @@
 #pragma once
 
 #include "headers.h"
+#include "index.h"
 
 enum { AF_INET = 2, AF_INET6 = 10, LOOPBACK_IFINDEX = 1 };
 
 // The TUN device towards the data network; 0 on a node that anchors nothing.
 volatile const __u32 sgi_ifindex;
 
+// A path is what routing answered to a question. It is trusted until the next tick of the clock, at most 10 ms.
 struct path {
+	union address remote;
+	__u64 tick;
+	__u32 port;
+	__u16 remote_port;
+	__u8 dscp;
+
+	__u32 fits; // The longest packet that was asked about.
 	__u32 ifindex;
 	struct bpf_redir_neigh next_hop;
 };
+
+enum { PATH_BITS = 6 };
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1 << PATH_BITS);
+	__type(key, __u32);
+	__uint(value_size, sizeof(struct path));
+} paths SEC(".maps");
 
 // ask_routing looks a tunnel up as for a packet from the port's own socket, so the same rules apply.
 static __always_inline bool ask_routing(struct __sk_buff *skb, const struct port *port, const struct tunnel *tunnel,
@@ -30,22 +48,31 @@ static __always_inline bool ask_routing(struct __sk_buff *skb, const struct port
 	return bpf_fib_lookup(skb, query, sizeof(*query), flags) == BPF_FIB_LKUP_RET_SUCCESS;
 }
 
-// find_path fails without a route, without a known neighbour, and for a packet that needs fragments.
-static __always_inline bool find_path(struct __sk_buff *skb, const struct port *port, const struct tunnel *tunnel, __u32 size,
-				      __u8 dscp, struct path *path)
+// find_path gives NULL without a route, without a known neighbour, and for a packet that needs fragments.
+static __always_inline struct path *find_path(struct __sk_buff *skb, const struct port *port, const struct tunnel *tunnel, __u32 size,
+					      __u8 dscp)
 {
+	__u32 place = (bpf_ntohl(tunnel->remote.words[0] ^ tunnel->remote.words[3]) ^ dscp << 24) * SCATTER >> (32 - PATH_BITS);
+	struct path *path = bpf_map_lookup_elem(&paths, &place);
+	__u64 tick = bpf_jiffies64();
+
+	if (!path || (path->tick == tick && path->fits >= size && path->port == tunnel->port && path->dscp == dscp &&
+		      path->remote_port == tunnel->remote_port && same_address(&path->remote, &tunnel->remote)))
+		return path;
 	struct bpf_fib_lookup query = {.tot_len = size};
 
 	if (port->version == 4)
 		query.tos = dscp << 2;
 	else
 		query.flowinfo = bpf_htonl(dscp << 22);
-	if (size > 0xffff || !ask_routing(skb, port, tunnel, &query, 0) || query.ifindex == sgi_ifindex)
-		return false;
-	path->ifindex = query.ifindex;
-	path->next_hop.nh_family = query.family;
+	if (!ask_routing(skb, port, tunnel, &query, 0) || query.ifindex == sgi_ifindex)
+		return NULL;
+	*path = (struct path){
+		.remote = tunnel->remote, .tick = tick, .port = tunnel->port, .remote_port = tunnel->remote_port, .dscp = dscp,
+		.fits = size, .ifindex = query.ifindex, .next_hop.nh_family = query.family,
+	};
 	__builtin_memcpy(path->next_hop.ipv6_nh, query.ipv6_dst, sizeof(query.ipv6_dst));
-	return true;
+	return path;
 }
 
 // came_from_peers_side is a strict reverse path check (RFC 3704 2.2). What fails it must pass the host's firewall.

@@ -34,7 +34,7 @@ static __always_inline bool police(struct bearer *bearer, struct limit *ambr, __
 
 	if (!shares && !bearer->mbr.rate)
 		return true;
-	__u64 now = bpf_ktime_get_ns();
+	__u64 now = bpf_ktime_get_coarse_ns(); // A tick is short beside the burst.
 
 	if (!admits(&bearer->mbr, now) || (shares && !admits(ambr, now)))
 		return false;

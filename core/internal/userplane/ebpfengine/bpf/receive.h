@@ -23,18 +23,17 @@ struct arrival {
 
 static __always_inline bool read_outer_ip(struct __sk_buff *skb, struct arrival *a)
 {
-	union outer_headers h;
+	const union outer_headers *h;
 
-	a->outer.offset = ETH_HLEN;
 	a->outer.length = skb->len - ETH_HLEN;
-	if (skb->protocol == ethertype(4) && !bpf_skb_load_bytes(skb, ETH_HLEN, &h, sizeof(h.v4))) {
-		take_ipv4(&a->outer, &h.v4.ip);
-		a->shim = h.v4.shim;
-		return a->outer.plain && sum_ipv4_header(&h.v4.ip) == 0xffff;
+	if (skb->protocol == ethertype(4) && (h = view(skb, ETH_HLEN, sizeof(h->v4)))) {
+		take_ipv4(&a->outer, &h->v4.ip);
+		a->shim = h->v4.shim;
+		return a->outer.plain && sum_ipv4_header(&h->v4.ip) == 0xffff;
 	}
-	if (skb->protocol == ethertype(6) && !bpf_skb_load_bytes(skb, ETH_HLEN, &h, sizeof(h.v6))) {
-		take_ipv6(&a->outer, &h.v6.ip);
-		a->shim = h.v6.shim;
+	if (skb->protocol == ethertype(6) && (h = view(skb, ETH_HLEN, sizeof(h->v6)))) {
+		take_ipv6(&a->outer, &h->v6.ip);
+		a->shim = h->v6.shim;
 		return a->outer.plain;
 	}
 	return false;
@@ -97,8 +96,11 @@ static __always_inline bool udp_is_intact(struct __sk_buff *skb, const struct ar
 {
 	if (!a->shim.gtpu.udp.check)
 		return a->outer.version == 4;
-	return bpf_csum_level(skb, BPF_CSUM_LEVEL_QUERY) >= 0 || checksum_is_pending(skb) ||
-	       sum_rest(skb, udp, sum_pseudo_header(&a->outer.source, &a->outer.destination, IPPROTO_UDP, length)) == 0xffff;
+	if (bpf_csum_level(skb, BPF_CSUM_LEVEL_QUERY) >= 0) // The NIC has checked it.
+		return true;
+	__u16 pseudo = sum_pseudo_header(&a->outer.source, &a->outer.destination, IPPROTO_UDP, length);
+
+	return (a->shim.gtpu.udp.check == pseudo && checksum_is_pending(skb)) || sum_rest(skb, udp, pseudo) == 0xffff;
 }
 
 // payload_offset gives where the inner packet starts, or 0 if anything about the outer headers is odd.
