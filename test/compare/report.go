@@ -56,7 +56,7 @@ type series struct {
 }
 
 func (s *series) with(value float64) *series {
-	rounds := append(cmp.Or(s, &series{}).Rounds, value)
+	rounds := slices.Concat(cmp.Or(s, &series{}).Rounds, []float64{value})
 	sorted := slices.Sorted(slices.Values(rounds))
 	return &series{Rounds: rounds, Median: (sorted[len(sorted)/2] + sorted[(len(sorted)-1)/2]) / 2}
 }

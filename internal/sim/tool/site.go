@@ -108,9 +108,9 @@ func labHost(ipv6 bool) netip.Addr {
 	return netip.MustParseAddr("203.0.113.80")
 }
 
-// The changes to the lab's configs: the user's network, and pools for the most phones.
+// The changes to the lab's configs: the user's network, the same engine with or without root, and pools for the most phones.
 const (
-	labHome  = `node: {plmn: %q}`
+	labHome  = `{node: {plmn: %q}, userplane: {engine: go}}`
 	labPools = `apns: {internet: {pools: [100.64.0.0/10, "3fff::/32"]}}`
 )
 
