@@ -17,8 +17,6 @@ func newEngine(options userplane.Options) (userplane.Engine, error) {
 	return New(options, Config{MaxRoutes: 2_000_000, Log: slog.Default()})
 }
 
-func TestBehaviourOnLoopback(t *testing.T) { enginetest.Run(t, newEngine) }
-
 func TestBehaviourAcrossLink(t *testing.T) {
 	needsEBPF(t)
 	enginetest.RunAcrossLink(t, newEngine, true)

@@ -71,6 +71,11 @@ func testRoute(n uint32) userplane.Route {
 	}
 }
 
+func uplinkOf(route userplane.Route) []byte {
+	packet := ippacket.Datagram{Source: netip.AddrPortFrom(route.IPv4, 1), Destination: testPeer}.Packet()
+	return gtpu.GPDU(route.Access[0].Tunnels[0].LocalID, packet)
+}
+
 // footprint counts a namespace's interfaces, and the programs on them.
 func footprint(space *netspace.Space) (devices, programs int) {
 	space.Do(func() error {
@@ -148,9 +153,8 @@ func TestTwoNodesShareANamespace(t *testing.T) {
 		route.Access[0].Tunnels[0].Port = port
 		must(t, engines[i].Apply(route))
 	}
-	packet := ippacket.Datagram{Source: netip.AddrPortFrom(route.IPv4, 1), Destination: testPeer}.Packet()
 	for _, to := range []int{0, 1, 1} {
-		_, err := peer.WriteToUDPAddrPort(gtpu.GPDU(route.Access[0].Tunnels[0].LocalID, packet), ports[to].Address)
+		_, err := peer.WriteToUDPAddrPort(uplinkOf(route), ports[to].Address)
 		must(t, err)
 	}
 	outside.Await(t, "each node to forward its own packets", func() bool {
@@ -171,8 +175,7 @@ func TestWrongInterfaceMeetsTheFirewall(t *testing.T) {
 	far.IP("route add 192.0.2.1 via 203.0.113.1")
 	e, route := startIn(t, space, withSGi, 1, testPort), testRoute(1)
 	must(t, e.Apply(route))
-	packet := ippacket.Datagram{Source: netip.AddrPortFrom(route.IPv4, 1), Destination: testPeer}.Packet()
-	_, err := far.ListenUDP(testPeer).WriteToUDPAddrPort(gtpu.GPDU(route.Access[0].Tunnels[0].LocalID, packet), testPort.Address)
+	_, err := far.ListenUDP(testPeer).WriteToUDPAddrPort(uplinkOf(route), testPort.Address)
 	must(t, err)
 	outside.Await(t, "the packet", func() bool { return e.Counters()["uplink_packets"] == 1 })
 	if e.Counters()["kernel_uplink_packets"] != 0 {
@@ -180,11 +183,33 @@ func TestWrongInterfaceMeetsTheFirewall(t *testing.T) {
 	}
 }
 
+func TestHostIPsecIsNotBypassed(t *testing.T) {
+	needsEBPF(t)
+	space := netspace.New(t)
+	e, route := startIn(t, space, withSGi, 1, testPort), testRoute(1)
+	must(t, e.Apply(route))
+	inKernel := func() bool {
+		_, forwarded := receive(t, e, uplinkOf(route))
+		return forwarded
+	}
+	if _, err := space.Run("ip", "xfrm", "policy", "add", "dir", "out", "dst", "192.0.2.2", "tmpl", "proto", "esp"); err != nil {
+		outside.Unavailable(t, "needs XFRM: %v", err)
+	}
+	outside.Await(t, "the programs to stand back", func() bool { return !inKernel() })
+	other := userplane.Port{Encapsulation: userplane.GRE, Address: netip.AddrPortFrom(testPort.Address.Addr(), 0)}
+	if err := startIn(t, space, userplane.Options{}, 1, other).Status(); !errors.Is(err, errIPsec) {
+		t.Errorf("a new engine's status is %v", err)
+	}
+	space.IP("xfrm policy flush")
+	outside.Await(t, "the programs to take over again", inKernel)
+}
+
 func TestFullTablesRefuseARoute(t *testing.T) {
 	needsEBPF(t)
 	e := startIn(t, netspace.New(t), withSGi, 1, testPort)
 	n := uint32(1)
-	for ; n <= uint32(chunkBlocks) && e.Apply(testRoute(n)) == nil; n++ {
+	for n <= uint32(chunkBlocks) && e.Apply(testRoute(n)) == nil {
+		n++
 	}
 	if err := e.Apply(testRoute(n)); !errors.Is(err, errFull) || n < uint32(chunkBlocks)-2 {
 		t.Fatalf("route %d: %v", n, err)
@@ -235,8 +260,7 @@ func TestMemoryGrowsWithUse(t *testing.T) {
 	// The programs must find the first route and the last, after the indexes have grown.
 	for _, n := range []uint32{1, routes} {
 		route := testRoute(n)
-		packet := ippacket.Datagram{Source: netip.AddrPortFrom(route.IPv4, 1), Destination: testPeer}.Packet()
-		if _, forwarded := receive(t, e, gtpu.GPDU(route.Access[0].Tunnels[0].LocalID, packet)); !forwarded {
+		if _, forwarded := receive(t, e, uplinkOf(route)); !forwarded {
 			t.Errorf("route %d was not found", n)
 		}
 	}

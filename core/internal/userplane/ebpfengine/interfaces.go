@@ -3,18 +3,13 @@ package ebpfengine
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
-	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
-
-// settleTime lets a run of changes to the interfaces end before they are listed.
-const settleTime = 50 * time.Millisecond
 
 // interfaces keeps a program at the ingress of every interface where a tunnel's
 // packets may arrive. That need not be the one that has the port's address.
@@ -26,50 +21,9 @@ type interfaces struct {
 
 // watchInterfaces attaches to the interfaces that there are, and later to those that appear.
 func (k *kernel) watchInterfaces(exempt ...int) error {
-	changes, err := subscribeToLinks()
-	if err != nil {
-		return fmt.Errorf("watch the interfaces: %w", err)
-	}
 	all := &interfaces{program: k.objects.FromTunnel, exempt: exempt, attached: map[int]link.Link{}}
 	k.parts = append(k.parts, all)
-	k.running.Go(func() {
-		<-k.stop
-		_ = changes.Close()
-	})
-	if err := all.update(); err != nil {
-		return err
-	}
-	k.running.Go(func() {
-		for awaitChanges(changes) {
-			if err := k.inNamespace(all.update); err != nil {
-				k.warn("an interface is left to the Go engine", err)
-			}
-		}
-	})
-	return nil
-}
-
-func subscribeToLinks() (*os.File, error) {
-	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, unix.NETLINK_ROUTE)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: unix.RTMGRP_LINK}); err != nil {
-		return nil, errors.Join(err, unix.Close(fd))
-	}
-	return os.NewFile(uintptr(fd), "netlink"), nil
-}
-
-// awaitChanges is false once the socket is closed. What a message says does not matter, so neither does losing one.
-func awaitChanges(changes *os.File) bool {
-	var message [1]byte
-	_ = changes.SetReadDeadline(time.Time{})
-	_, err := changes.Read(message[:])
-	_ = changes.SetReadDeadline(time.Now().Add(settleTime))
-	for err == nil || errors.Is(err, unix.ENOBUFS) {
-		_, err = changes.Read(message[:])
-	}
-	return errors.Is(err, os.ErrDeadlineExceeded)
+	return k.follow(unix.NETLINK_ROUTE, unix.RTMGRP_LINK, all.update)
 }
 
 func (all *interfaces) update() error {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -53,9 +54,8 @@ func newKernel(namespace netns.NsHandle, sgi *userplane.SGi, config Config) (*ke
 	if err == nil {
 		return k, nil
 	}
-	var verifier *ebpf.VerifierError
 	switch _ = k.Close(); {
-	case errors.Is(err, os.ErrPermission) && !errors.As(err, &verifier):
+	case lacksPrivilege(err):
 		return nil, errors.New("eBPF needs root, or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN")
 	case errors.Is(err, ebpf.ErrNotSupported):
 		return nil, fmt.Errorf("eBPF needs Linux 6.6 or later, with tcx: %w", err)
@@ -63,10 +63,15 @@ func newKernel(namespace netns.NsHandle, sgi *userplane.SGi, config Config) (*ke
 	return nil, err
 }
 
+// The verifier refuses a faulty program with the same number, but says "!root" when only CAP_PERFMON is missing.
+func lacksPrivilege(err error) bool {
+	var verifier *ebpf.VerifierError
+	return errors.Is(err, os.ErrPermission) && (!errors.As(err, &verifier) || strings.Contains(verifier.Error(), "!root"))
+}
+
 func (k *kernel) setUp(sgi *userplane.SGi, maxRoutes int) (err error) {
-	// Without XFRM in the kernel this fails, and then there are none.
-	if policies, _ := netlink.XfrmPolicyList(netlink.FAMILY_ALL); slices.ContainsFunc(policies, protects) {
-		return errors.New("the host has IPsec policies, which the programs would bypass")
+	if hostHasIPsec() {
+		return errIPsec
 	}
 	if k.clockZero, err = monotonicZero(); err != nil {
 		return err
@@ -93,10 +98,8 @@ func (k *kernel) setUp(sgi *userplane.SGi, maxRoutes int) (err error) {
 		k.log.Warn("GSO and GRO batches are left to the Go engine", "error", splitterErr)
 	}
 	k.running.Go(k.keepTidy)
-	return k.watchInterfaces(splitter.in, splitter.out)
+	return errors.Join(k.watchIPsec(), k.watchInterfaces(splitter.in, splitter.out))
 }
-
-func protects(policy netlink.XfrmPolicy) bool { return len(policy.Tmpls) > 0 }
 
 func (k *kernel) load(maxRoutes, sgiIndex, splitterIndex int) error {
 	spec, err := loadBpf()

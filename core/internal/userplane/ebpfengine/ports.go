@@ -1,6 +1,7 @@
 package ebpfengine
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -13,6 +14,8 @@ type ports struct {
 
 	mu      sync.Mutex
 	numbers map[userplane.Port]uint32
+	opened  []*bpfPort
+	paused  bool
 }
 
 func (p *ports) cell(port userplane.Port) (uint32, error) {
@@ -37,8 +40,34 @@ func (p *ports) cell(port userplane.Port) (uint32, error) {
 
 func (p *ports) open(port userplane.Port) error {
 	number, err := p.cell(port)
-	if err == nil {
-		atomic.StoreUint32(&cell[bpfPort](p.cells, number).Open, 1)
+	if err != nil {
+		return err
 	}
-	return err
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if opened := cell[bpfPort](p.cells, number); !slices.Contains(p.opened, opened) {
+		p.opened = append(p.opened, opened)
+	}
+	p.show()
+	return nil
+}
+
+// pause has the programs take every port for closed, or no longer. It reports whether that is a change.
+func (p *ports) pause(paused bool) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	changed := p.paused != paused
+	p.paused = paused
+	p.show()
+	return changed
+}
+
+func (p *ports) show() {
+	open := uint32(1)
+	if p.paused {
+		open = 0
+	}
+	for _, port := range p.opened {
+		atomic.StoreUint32(&port.Open, open)
+	}
 }

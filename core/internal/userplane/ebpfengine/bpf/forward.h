@@ -95,16 +95,18 @@ static __always_inline int to_tunnel(struct __sk_buff *skb, struct trip *trip, s
 	const struct packet *p = &trip->packet;
 	struct tunnel *tunnel = cell(bearer->tunnel);
 	const struct port *port = tunnel ? cell(tunnel->port) : NULL;
+	// A batch that has no path is cheaper for the Go engine whole.
+	__u32 length = skb->gso_size ? header_length(p->version) + skb->gso_size : p->length;
 
-	if (!port || !port->open)
+	if (!port || !port->open || length > MAX_SUMMED - ETH_HLEN - sizeof(union outer_headers))
+		return PASS_ON;
+	struct path *path = find_path(skb, port, tunnel, overhead(port) + length, bearer->dscp);
+
+	if (!path)
 		return PASS_ON;
 	if (skb->gso_size)
 		return SPLIT;
-	if (p->length > MAX_SUMMED - ETH_HLEN - sizeof(union outer_headers))
-		return PASS_ON;
-	struct path *path = find_path(skb, port, tunnel, overhead(port) + p->length, bearer->dscp);
-
-	if (!path || (!trip->from && !settle_checksum(skb, p, 0)))
+	if (!trip->from && !settle_checksum(skb, p, 0))
 		return PASS_ON;
 
 	if (!admit(trip, bearer, direction))
