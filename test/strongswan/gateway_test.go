@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"testing"
 
 	"github.com/anchorgate/anchorgate/core"
 	"github.com/anchorgate/anchorgate/internal/labtest"
@@ -27,12 +28,16 @@ func (n *network) daemon(in *netspace.Space, name string, command *exec.Cmd) (st
 		if strings.Contains(text, "DATA RACE") || strings.Contains(text, "panic") {
 			t.Errorf("%s has had a race or a panic", name)
 		}
-		if t.Failed() {
-			t.Logf("log of %s:\n%s", name, text[max(0, len(text)-8<<10):])
-		}
+		showOnFailure(t, name, text)
 	})
 	t.Cleanup(stop)
 	return stop
+}
+
+func showOnFailure(t *testing.T, name, log string) {
+	if t.Failed() {
+		t.Logf("log of %s:\n%s", name, log[max(0, len(log)-8<<10):])
+	}
 }
 
 // gateway is a running "gateway run".

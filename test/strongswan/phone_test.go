@@ -58,7 +58,14 @@ func (n *network) phone(sim card, settings ...string) *phone {
 	}}
 	command, err := daemon.Command()
 	labtest.Must(n.t, err)
-	n.daemon(n.home, "charon", command)
+	// charon can hang if it is asked to stop during a rekey, and how it ends proves nothing.
+	running := n.home.Daemon(n.path("charon.log"), command)
+	t := n.t
+	t.Cleanup(func() {
+		_ = command.Process.Kill()
+		_ = running.Stop()
+		showOnFailure(t, "charon", running.Log())
+	})
 	labtest.Eventually(n.t, "charon to start", daemon.Ready)
 	return &phone{network: n, try: daemon.Swanctl}
 }
