@@ -1,6 +1,10 @@
 package epdg
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/anchorgate/anchorgate/sdk/workers"
+)
 
 // mailbox runs jobs one at a time, in order. It has a goroutine only while it has jobs.
 type mailbox struct {
@@ -15,7 +19,7 @@ type job struct {
 }
 
 // put reports whether the job was taken. One without weight always is.
-func (m *mailbox) put(j job, limit int) bool {
+func (m *mailbox) put(carriers *workers.Pool, j job, limit int) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.backlog+j.weight > limit {
@@ -23,7 +27,7 @@ func (m *mailbox) put(j job, limit int) bool {
 	}
 	m.backlog += j.weight
 	if m.jobs = append(m.jobs, j); len(m.jobs) == 1 {
-		go m.work(j)
+		carriers.TryGo(func() { m.work(j) })
 	}
 	return true
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/anchorgate/anchorgate/internal/protocol/ike"
 	"github.com/anchorgate/anchorgate/sdk"
 	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/workers"
 )
 
 // Definition describes the plugin.
@@ -32,6 +33,8 @@ type gateway struct {
 	network  *network
 	cookies  ike.Cookies
 	tunnels  *directory
+	// carriers runs the tunnels' mailboxes, whose number bounds it.
+	carriers workers.Pool
 }
 
 func (g *gateway) Configure(config sdk.Config) error {
@@ -70,6 +73,7 @@ func (g *gateway) warnOfValidity() {
 func (g *gateway) Start(ctx context.Context, host *sdk.Host) error {
 	g.lifetime, g.host = ctx, host
 	g.cookies, g.tunnels = ike.NewCookies(), newDirectory()
+	context.AfterFunc(ctx, g.carriers.Close)
 	g.warnOfValidity()
 
 	var err error

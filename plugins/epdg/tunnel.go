@@ -49,11 +49,13 @@ type tunnel struct {
 }
 
 // post runs a job for the core or the timer, which cannot flood the tunnel.
-func (t *tunnel) post(run func()) { t.mailbox.put(job{run: func() { t.step(run) }}, maxBacklog) }
+func (t *tunnel) post(run func()) {
+	t.mailbox.put(&t.gateway.carriers, job{run: func() { t.step(run) }}, maxBacklog)
+}
 
 // offer runs a job for a packet, unless too many wait.
 func (t *tunnel) offer(path ike.Path, size int, run func()) {
-	if !t.mailbox.put(job{run: func() { t.step(run) }, weight: packetWeight + size}, maxBacklog) {
+	if !t.mailbox.put(&t.gateway.carriers, job{run: func() { t.step(run) }, weight: packetWeight + size}, maxBacklog) {
 		t.gateway.host.Warn("queue_full", "from", path.Remote)
 	}
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/anchorgate/anchorgate/internal/protocol/ike"
 	"github.com/anchorgate/anchorgate/sdk"
 	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/workers"
 )
 
 // fakeCore stands in where a test needs the core to fail, or time to pass. The tests in test/epdg have the real one.
@@ -94,6 +95,7 @@ func inBubble(t *testing.T, test func(*testing.T, *gateway, *fakeCore)) {
 			refusals: make(chan datagram, maxQueuedRefusals), hints: rate.NewLimiter(hintsPerSecond, hintsPerSecond),
 		}
 		g.network.serve(g.dispatch)
+		context.AfterFunc(g.lifetime, g.carriers.Close)
 		test(t, g, core)
 	})
 }
@@ -231,7 +233,11 @@ func TestAMailboxIsBounded(t *testing.T) {
 		var m mailbox
 		var order []int
 		gate := make(chan struct{})
-		put := func(i, weight int) bool { return m.put(job{func() { <-gate; order = append(order, i) }, weight}, 10) }
+		var carriers workers.Pool
+		defer carriers.Close()
+		put := func(i, weight int) bool {
+			return m.put(&carriers, job{func() { <-gate; order = append(order, i) }, weight}, 10)
+		}
 		equal(t, "jobs taken", []bool{put(1, 5), put(2, 5), put(3, 1), put(4, 0)}, []bool{true, true, false, true})
 		close(gate)
 		synctest.Wait()

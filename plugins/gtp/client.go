@@ -131,7 +131,7 @@ func (p *plugin) bind(ctx context.Context, l leg, create gtpv2.Message) (*pb.Bin
 	}
 	reply, err := p.transmit(ctx, l.control, pending)
 	if err != nil {
-		if !p.lingering.start(func() { p.linger(l, pending) }) {
+		if !p.lingering.TryGo(func() { p.linger(l, pending) }) {
 			p.requests.End(pending)
 		}
 		return nil, err

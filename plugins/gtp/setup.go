@@ -15,6 +15,7 @@ import (
 	"github.com/anchorgate/anchorgate/sdk"
 	"github.com/anchorgate/anchorgate/sdk/pb"
 	"github.com/anchorgate/anchorgate/sdk/settings"
+	"github.com/anchorgate/anchorgate/sdk/workers"
 )
 
 // Definition is the plugin.
@@ -57,7 +58,7 @@ type plugin struct {
 	requests  *gtpv2.Requests
 	outbox    chan *pb.Datagram // GTP-U messages on their way to Core.Send
 
-	creating, serving, lingering slots
+	creating, serving, lingering workers.Pool
 }
 
 var _ interface {
@@ -122,7 +123,7 @@ func (p *plugin) Start(ctx context.Context, host *sdk.Host) (err error) {
 	p.lifetime, p.host = ctx, host
 	p.table, p.requests = newTable(), gtpv2.NewRequests(maxRequests)
 	p.outbox = make(chan *pb.Datagram, maxQueued)
-	p.creating, p.serving, p.lingering = make(slots, maxCreating), make(slots, maxServing), make(slots, maxLingering)
+	p.creating.Limit, p.serving.Limit, p.lingering.Limit = maxCreating, maxServing, maxLingering
 	if p.Peers == nil {
 		if p.Peers, err = sdk.OwnSubnets(p.Listen...); err != nil {
 			return err
@@ -170,22 +171,5 @@ func (p *plugin) every(interval time.Duration, do func()) {
 		case <-p.lifetime.Done():
 			return
 		}
-	}
-}
-
-// slots bounds the goroutines that do one kind of work.
-type slots chan struct{}
-
-// start runs the work in the background, unless every slot is taken.
-func (s slots) start(work func()) bool {
-	select {
-	case s <- struct{}{}:
-		go func() {
-			defer func() { <-s }()
-			work()
-		}()
-		return true
-	default:
-		return false
 	}
 }

@@ -103,11 +103,11 @@ func (p *plugin) receiveRequest(r *request, raw []byte, fault error) {
 		p.refuse(r, fault)
 	case r.Type == gtpv2.CreateSessionRequest:
 		// New sessions have slots of their own, so that they cannot crowd the established out.
-		if !p.creating.start(serve) {
+		if !p.creating.TryGo(serve) {
 			p.host.Count("overloaded")
 			p.refuse(r, gtpv2.Refuse(gtpv2.NoResourcesAvailable))
 		}
-	case !p.serving.start(serve):
+	case !p.serving.TryGo(serve):
 		p.host.Warn("overloaded", "peer", r.from, "dropped", r.Type.String())
 		r.listener.replies.Finish(r.fingerprint, nil)
 	}

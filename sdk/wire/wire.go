@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/anchorgate/anchorgate/sdk/pb"
+	"github.com/anchorgate/anchorgate/sdk/workers"
 )
 
 const (
@@ -44,10 +45,8 @@ type Conn struct {
 	handle   Handler
 	outgoing chan *pb.Frame
 	notices  chan *pb.Frame
-	slots    chan struct{}
-	idle     chan *pb.Frame // read by workers that have finished a call
 	closed   chan struct{}
-	handlers sync.WaitGroup
+	handlers workers.Pool
 
 	mu      sync.Mutex
 	lastID  uint64
@@ -61,8 +60,7 @@ func NewConn(stream Stream, handle Handler) *Conn {
 		handle:   handle,
 		outgoing: make(chan *pb.Frame, queueLength),
 		notices:  make(chan *pb.Frame, queueLength),
-		slots:    make(chan struct{}, maxCalls),
-		idle:     make(chan *pb.Frame),
+		handlers: workers.Pool{Limit: maxCalls + 1}, // one serves the notices
 		closed:   make(chan struct{}),
 		waiting:  map[uint64]chan *pb.Frame{},
 	}
@@ -72,12 +70,12 @@ func NewConn(stream Stream, handle Handler) *Conn {
 // Calls that still wait then fail with UNAVAILABLE, and those being served are
 // cancelled and waited for.
 func (c *Conn) Run(ctx context.Context) error {
-	defer c.handlers.Wait()
+	defer c.handlers.Close()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer close(c.closed)
 	go c.write()
-	c.handlers.Go(func() { c.serveNotices(ctx) })
+	c.handlers.TryGo(func() { c.serveNotices(ctx) })
 	for {
 		batch, err := c.stream.Recv()
 		if err != nil {
@@ -187,9 +185,7 @@ func (c *Conn) receive(ctx context.Context, frame *pb.Frame) {
 		offer(c.takeWaiter(frame.GetId()), frame)
 	case frame.GetId() == 0:
 		offer(c.notices, frame)
-	case offer(c.idle, frame):
-	case offer(c.slots, struct{}{}):
-		c.handlers.Go(func() { c.work(ctx, frame) })
+	case c.handlers.TryGo(func() { c.answer(ctx, frame) }):
 	default:
 		offer(c.outgoing, &pb.Frame{Id: frame.GetId(), Error: &pb.Error{
 			Cause: pb.Cause_CAUSE_NO_RESOURCES, Message: "too many calls in flight",
@@ -197,35 +193,18 @@ func (c *Conn) receive(ctx context.Context, frame *pb.Frame) {
 	}
 }
 
-func offer[T any](to chan T, value T) bool {
+// offer drops the frame if there is no room.
+func offer(to chan *pb.Frame, frame *pb.Frame) {
 	select {
-	case to <- value:
-		return true
+	case to <- frame:
 	default:
-		return false
 	}
 }
 
-// work stays for a moment after its call, since growing a new goroutine's stack costs as much as a call.
-func (c *Conn) work(ctx context.Context, call *pb.Frame) {
-	const patience = 100 * time.Millisecond
-	defer func() { <-c.slots }()
-	retire := time.NewTimer(patience)
-	defer retire.Stop()
-	for {
-		select {
-		case c.outgoing <- c.serve(ctx, call):
-		case <-c.closed:
-			return
-		}
-		retire.Reset(patience)
-		select {
-		case call = <-c.idle:
-		case <-retire.C:
-			return
-		case <-c.closed:
-			return
-		}
+func (c *Conn) answer(ctx context.Context, call *pb.Frame) {
+	select {
+	case c.outgoing <- c.serve(ctx, call):
+	case <-c.closed:
 	}
 }
 

@@ -79,8 +79,12 @@ func (p *process) run(spec Spec, level slog.Level, log *slog.Logger, serve wire.
 	p.conn, p.pid, p.hangUp = wire.NewConn(stream, serve), command.Process.Pid, hangUp
 	p.lifecycle = pb.NewLifecycleClient(wire.Handler(p.conn.Call))
 	launched <- nil
-	log.Debug("plugin stream ended", "error", p.conn.Run(ctx))
-	close(p.disconnected)
+	// Not in this goroutine: each time that one locked to its thread wakes, threads must switch.
+	go func() {
+		defer close(p.disconnected)
+		log.Debug("plugin stream ended", "error", p.conn.Run(ctx))
+	}()
+	<-p.disconnected
 }
 
 func (p *process) stop() {
