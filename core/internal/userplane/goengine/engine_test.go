@@ -186,6 +186,7 @@ func TestPolicerKeepsToItsRate(t *testing.T) {
 func TestAdvertisementsRepeatWellWithinTheRouterLifetime(t *testing.T) {
 	e := startAndClose(t)
 	mustApply(t, e, numbered(1))
+	e.advertiseDue(e.now()) // the first
 	r := e.table.byID(1)
 	due := func() time.Duration {
 		e.mu.Lock()

@@ -11,7 +11,7 @@ import (
 const (
 	minAdvertInterval = 1350 * time.Second
 	maxAdvertInterval = 1800 * time.Second
-	advertTick        = 250 * time.Millisecond
+	advertTick        = 100 * time.Millisecond
 )
 
 // The first advertisement may outrun the signalling that tells the peer of the leg, so it is soon repeated.
@@ -42,8 +42,9 @@ func (p *plan) advertising() advertisement {
 func (e *engine) restartAdvertising(r *route) {
 	e.schedule.cancel(r)
 	if r.advertising() != (advertisement{}) {
-		r.advert.repeats = 0
-		e.advertiseNow(r)
+		// At the next tick: by then the peer has heard of the leg, and many share one system call.
+		r.advert.due, r.advert.repeats = e.own.now, 0
+		heap.Push(&e.schedule, r)
 	}
 }
 
