@@ -63,7 +63,7 @@ func (r *route) retire(old *record) *userplane.Usage {
 	if old == nil || !old.wasEntered() {
 		return nil
 	}
-	old.kernel.awaitPackets()
+	old.kernel.awaitPacketsSoon()
 	r.metered.Add(-passedOn(atomic.LoadUint32(&old.route().Gate)))
 	return old.usage()
 }

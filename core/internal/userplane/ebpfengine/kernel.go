@@ -148,14 +148,6 @@ func (k *kernel) attachEgress(program *ebpf.Program, ifindex int) error {
 	return err
 }
 
-// awaitPackets returns once each packet that is in a program has left. The kernel
-// waits for that, some milliseconds, whenever a map of maps is written.
-func (k *kernel) awaitPackets() {
-	if err := k.objects.Barrier.Put(uint32(0), k.objects.Filler); err != nil {
-		k.warn("cannot wait for the packets in the kernel", err)
-	}
-}
-
 func (k *kernel) keepTidy() {
 	for {
 		select {
