@@ -80,6 +80,7 @@ func (t *trial) memory(processes []process, field string) (bytes float64) {
 }
 
 // mapMemory is what the kernel holds for the eBPF maps that the processes have open.
+// The engine's tables are mapped instead, and so are part of its resident memory.
 func (t *trial) mapMemory(processes []process) (bytes float64) {
 	seen := map[float64]bool{}
 	for _, p := range processes {

@@ -63,46 +63,74 @@ func (t *trial) targetCost(count int) float64 {
 	return each
 }
 
-// recordMemory charges the connections with all that the processes have grown by, and with the whole of the maps.
-func (t *trial) recordMemory(g gateway, idle float64, connections int) {
-	now, maps := t.memory(g.processes, resident), t.mapMemory(g.processes)
+// recordMemory charges the connections with all that the processes have grown by, and with the whole of the open maps.
+func (t *trial) recordMemory(n *node, connections int) {
+	now, maps := t.memory(n.processes, resident), t.mapMemory(n.processes)
 	t.record(figure{
 		What: "Memory per connection, at " + grouped(connections), Unit: "bytes", Target: atMost(4000),
-		Note: fmt.Sprintf("%.0f MB resident (%.0f when empty, %.0f in the core), %.0f MB of eBPF maps",
-			now/1e6, idle/1e6, t.memory(g.processes[:1], resident)/1e6, maps/1e6),
-	}, (now-idle+maps)/float64(connections))
+		Note: fmt.Sprintf("%.0f MB resident (%.0f when empty, %.0f in the core with its mapped eBPF tables), %.1f MB of other maps",
+			now/1e6, n.idle/1e6, t.memory(n.processes[:1], resident)/1e6, maps/1e6),
+	}, (now-n.idle+maps)/float64(connections))
 }
 
 func memory(t *trial) {
 	for range t.rounds {
 		t.apart(func() {
-			c := t.newChain()
-			g := c.runPGW(t.engineOr("auto"))
-			idle := t.memory(g.processes, resident)
-			phones := c.lte(radioAddress).Phones(t.count(100_000), phone.LabCard)
-			t.attach(phones, phone.LTE)
-			t.recordMemory(g, idle, len(phones))
+			count := t.count(100_000)
+			n := t.newNode(count)
+			t.attach(n.next(count), phone.LTE)
+			t.recordMemory(n, count)
 		})
 	}
 }
 
-// scale fills one node, once. Each window lies evenly about its mark, and
-// the second is the longer so that it holds its share of garbage collection.
-func scale(t *trial) {
+// node is a PDN GW that is being filled.
+type node struct {
+	gateway
+	idle float64
+	// waiting are the phones that have yet to attach.
+	waiting []phone.Phone
+}
+
+func (t *trial) newNode(phones int) *node {
 	c := t.newChain()
 	g := c.runPGW(t.engineOr("auto"))
-	idle := t.memory(g.processes, resident)
-	few := t.count(100_000)
-	phones := c.lte(radioAddress).Phones(11*few, phone.LabCard)
+	return &node{gateway: g, idle: t.memory(g.processes, resident), waiting: c.lte(radioAddress).Phones(phones, phone.LabCard)}
+}
 
-	t.attach(phones[:few/2], phone.LTE)
-	small, smallNote := t.attachCost(g.processes, phones[few/2:3*few/2], phone.LTE)
-	t.attach(phones[3*few/2:9*few], phone.LTE)
-	before, _ := t.attachCost(g.processes, phones[9*few:10*few], phone.LTE)
-	t.recordMemory(g, idle, 10*few)
-	after, note := t.attachCost(g.processes, phones[10*few:], phone.LTE)
-	t.record(figure{
-		What: "Create Session at " + grouped(10*few) + " connections", Unit: "µs of CPU",
-		Baseline: "at " + grouped(few), Target: atMost(1.3), Note: note + "; before: " + smallNote,
-	}, (before+after)/2, small)
+func (n *node) next(count int) (phones []phone.Phone) {
+	phones, n.waiting = n.waiting[:count], n.waiting[count:]
+	return phones
+}
+
+// scale takes two nodes past their marks in alternating steps, once. The large
+// node's steps are longer, so that they hold their share of garbage collection.
+func scale(t *trial) {
+	const steps = 10
+	step := t.count(10_000)
+	few, many := steps*step, 10*steps*step
+	large := t.newNode(many + few)
+	t.attach(large.next(many-few), phone.LTE)
+	small := t.newNode(few + few/2)
+	t.attach(small.next(few/2), phone.LTE)
+
+	var ours, theirs float64
+	f := figure{What: "Create Session at " + grouped(many) + " connections", Unit: "µs of CPU", Baseline: "at " + grouped(few), Target: atMost(1.3)}
+	for i := range steps {
+		if i == steps/2 {
+			t.recordMemory(large, many)
+		}
+		// The clocks run through the other node's turn too, since a collection may outlast a step.
+		var smallCost cost
+		largeCost := t.costOf(large.processes, func() {
+			smallCost = t.costOf(small.processes, func() {
+				t.attach(large.next(2*step), phone.LTE)
+				t.attach(small.next(step), phone.LTE)
+			})
+		})
+		ours += microsecondsEach(largeCost.total, 2*few)
+		theirs += microsecondsEach(smallCost.total, few)
+		f.Note = "in the last step, " + largeCost.shares(2*step) + "; against " + smallCost.shares(step)
+	}
+	t.record(f, ours, theirs)
 }
