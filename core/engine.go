@@ -24,7 +24,9 @@ func (n *node) startEngine(context.Context) (err error) {
 	if n.file.Userplane.Engine == config.EngineGo {
 		n.engine, err = goengine.New(options)
 	} else {
-		n.engine, err = ebpfengine.New(options, ebpfengine.Config{MaxRoutes: n.file.Node.MaxConnections, Log: n.log})
+		n.engine, err = ebpfengine.New(options, ebpfengine.Config{
+			MaxRoutes: n.file.Node.MaxConnections, Direct: n.file.Userplane.SGi.Direct, Log: n.log,
+		})
 	}
 	if err == nil {
 		n.atClose("user plane", n.engine.Close)

@@ -71,6 +71,9 @@ func (n *Node) Rewrite(changes ...string) {
 func (n *Node) Restart() {
 	n.lab.t.Helper()
 	Must(n.lab.t, n.Stop())
+	// A plugin that another test is just starting holds the closed sockets until its exec.
+	syscall.ForkLock.RLock()
+	syscall.ForkLock.RUnlock() //nolint:staticcheck,gocritic // taking the lock is the wait
 	n.start()
 }
 

@@ -28,12 +28,17 @@ type path struct {
 	sinks     map[direction]*sink
 }
 
-// forwarding sets GTP-U beside plain forwarding. Each has a chain to itself, so the kernel's bears no eBPF program.
-func forwarding(t *trial) {
+func forwarding(t *trial) { t.besideTheKernel("", "{}") }
+
+func forwardingDirectly(t *trial) { t.besideTheKernel(", direct SGi", "userplane: {sgi: {direct: pdn}}") }
+
+// besideTheKernel sets GTP-U beside plain forwarding. Each has a chain to itself, so the kernel's bears no eBPF program.
+func (t *trial) besideTheKernel(variant, config string) {
 	engine := t.engineOr("ebpf")
 	ours, kernel := &path{chain: t.newChain(), tunnelled: true}, &path{chain: t.newChain()}
-	ours.processes = ours.runPGW(engine).processes
+	ours.processes = ours.runPGW(engine, config).processes
 	network := ours.lte(radioAddress)
+	network.IPv6 = false // router advertisements would fill the sink, and count as delivered
 	phones := network.Phones(t.count(10_000), phone.LabCard)
 	t.attach(phones, phone.LTE)
 	t.must(network.Radio.Close()) // the sink takes its port
@@ -47,7 +52,7 @@ func forwarding(t *trial) {
 	for _, way := range []direction{up, down} {
 		for _, size := range []int{64, 1400} {
 			t.apart(func() {
-				what := fmt.Sprintf("GTP-U %s, %d bytes, %s connections, %s engine", way, size, grouped(len(phones)), engine)
+				what := fmt.Sprintf("GTP-U %s, %d bytes, %s connections, %s engine%s", way, size, grouped(len(phones)), engine, variant)
 				t.race(what, ours.newFlow(phones, way, size), kernel.newFlow(phones, way, size))
 			})
 		}

@@ -30,6 +30,7 @@ type row struct {
 
 var rows = []row{
 	{"forward", forwarding},
+	{"direct", forwardingDirectly},
 	{"gtp-tcp", tcpThroughGTP},
 	{"esp-tcp", tcpThroughESP},
 	{"swu", attachOverWiFi},

@@ -141,21 +141,16 @@ func (s *sink) verify(from *sender, expected [][]byte, tunnelled bool) {
 
 // read gives the next payload. One from a tunnel keeps its GTP-U header.
 func (s *sink) read(buffer []byte, tunnelled bool) ([]byte, error) {
-	for {
-		n, err := s.conn.Read(buffer)
-		if err != nil || !tunnelled {
-			return buffer[:n], err
-		}
-		message, err := gtpu.Parse(buffer[:n])
-		if err != nil {
-			return nil, err
-		}
-		if len(message.Payload) > 0 && message.Payload[0]>>4 == 6 {
-			continue // a router advertisement
-		}
-		inner, err := ippacket.ParseDatagram(message.Payload)
-		return gtpu.GPDU(message.TEID, inner.Payload), err
+	n, err := s.conn.Read(buffer)
+	if err != nil || !tunnelled {
+		return buffer[:n], err
 	}
+	message, err := gtpu.Parse(buffer[:n])
+	if err != nil {
+		return nil, err
+	}
+	inner, err := ippacket.ParseDatagram(message.Payload)
+	return gtpu.GPDU(message.TEID, inner.Payload), err
 }
 
 // count is how many sound datagrams the filter has discarded: the namespace's UDP errors, less those of other kinds.

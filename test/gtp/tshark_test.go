@@ -90,7 +90,7 @@ func TestTsharkJudgesSessionMessages(t *testing.T) {
 	granted := fmt.Sprintf(".cause=16,16 .pdn_type=3 .pdn_ipv6_len=64 .pdn_addr_and_prefix.ipv4=%v .pdn_addr_and_prefix.ipv6=%v "+
 		".charging_id=%d .ebi=5 .f_teid_ipv4=%v,%[4]v", first.IPv4, first.IPv6, first.ChargingID, pgw)
 	v.want(`.message_type=32 .teid=0x00000000 e212.imsi=%s .rat_type=6 .apn=ims .pdn_type=3,3 .daf=1 .hi=0 .f_teid_interface_type=6,4
-		.ie_type=1,83,82,77,87,71,128,99,127,79,72,78,93,73,87,80,3 .instance=0,0,0,0,0,0,0,0,0,0,0,0,0,0,2,0,0
+		.ie_type=1,83,82,77,87,71,128,99,127,79,72,78,93,73,87,80,3,86 .instance=0,0,0,0,0,0,0,0,0,0,0,0,0,0,2,0,0,0
 		pco_pid=0x000d,0x0003,0x000c,0x0001,0x0010 .bearer_qos_label_qci=9 .bearer_qos_pl=15 .bearer_qos_pci=1 .bearer_qos_pvi=0`, lab.IMSI)
 	v.want(`.message_type=33 %s .f_teid_interface_type=7,5 .ie_type=2,87,79,127,78,93,73,2,87,94,3 .instance=0,1,0,0,0,0,0,0,2,0,0
 		pco.dns.ipv4=192.0.2.53 pco.dns.ipv6=2001:db8::53 pco.pcscf.ipv4=192.0.2.60 pco.pcscf.ipv6=2001:db8::60 pco.ipv4_link_mtu_size=1380`, granted)

@@ -119,6 +119,8 @@ const (
 // SGi is the way to the data network: a TUN device, unless UDP is set.
 type SGi struct {
 	Device string `key:"device"`
+	// Direct names the interface to which the eBPF engine may route by itself.
+	Direct string `key:"direct"`
 	UDP    *struct {
 		Listen netip.AddrPort `key:"listen"`
 		Peer   netip.AddrPort `key:"peer"`

@@ -25,9 +25,15 @@ import (
 // ListenUDP opens a socket that is closed when the test ends.
 func (s *Space) ListenUDP(address netip.AddrPort) (conn *net.UDPConn) {
 	s.t.Helper()
-	s.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address))
-		return err
+	// A program that is just being started holds this process's closed sockets for a moment.
+	outside.Await(s.t, address.String()+" to be free", func() bool {
+		s.Do(func() (err error) {
+			if conn, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(address)); errors.Is(err, syscall.EADDRINUSE) {
+				return nil
+			}
+			return err
+		})
+		return conn != nil
 	})
 	s.t.Cleanup(func() { _ = conn.Close() })
 	return conn

@@ -30,3 +30,10 @@ func TestBehindNAT(t *testing.T) {
 	needsEBPF(t)
 	enginetest.RunBehindNAT(t, newEngine, goengine.New, true)
 }
+
+func TestDirectSGi(t *testing.T) {
+	needsEBPF(t)
+	enginetest.RunDirect(t, func(options userplane.Options) (userplane.Engine, error) {
+		return New(options, Config{MaxRoutes: 10, Direct: "pdn", Log: slog.Default()})
+	}, goengine.New)
+}

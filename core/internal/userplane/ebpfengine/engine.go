@@ -30,6 +30,8 @@ import (
 type Config struct {
 	// MaxRoutes bounds the shared memory.
 	MaxRoutes int
+	// Direct names an interface whose packets to and from the tunnels may skip the host's firewall and NAT.
+	Direct string
 	Log       *slog.Logger
 }
 

@@ -50,7 +50,7 @@ func newKernel(namespace netns.NsHandle, sgi *userplane.SGi, config Config) (*ke
 		hasSGi: sgi != nil, namespace: namespace, log: config.Log,
 		warnings: rate.Sometimes{Interval: warningInterval}, stop: make(chan struct{}),
 	}
-	err := k.inNamespace(func() error { return k.setUp(sgi, config.MaxRoutes) })
+	err := k.inNamespace(func() error { return k.setUp(sgi, config) })
 	if err == nil {
 		return k, nil
 	}
@@ -69,29 +69,29 @@ func lacksPrivilege(err error) bool {
 	return errors.Is(err, os.ErrPermission) && (!errors.As(err, &verifier) || strings.Contains(verifier.Error(), "!root"))
 }
 
-func (k *kernel) setUp(sgi *userplane.SGi, maxRoutes int) (err error) {
+func (k *kernel) setUp(sgi *userplane.SGi, config Config) (err error) {
 	if hostHasIPsec() {
 		return errIPsec
 	}
 	if k.clockZero, err = monotonicZero(); err != nil {
 		return err
 	}
-	sgiIndex := 0
-	if sgi != nil {
-		device, err := netlink.LinkByName(sgi.Device)
-		if err != nil {
-			return fmt.Errorf("find %s: %w", sgi.Device, err)
-		}
-		sgiIndex = device.Attrs().Index
+	sgiIndex, directIndex, err := findInterfaces(sgi, config.Direct)
+	if err != nil {
+		return err
 	}
 	splitter, splitterErr := newSplitter()
 	if splitterErr == nil {
 		k.parts = append(k.parts, splitter)
 	}
-	if err := k.load(maxRoutes, sgiIndex, splitter.in); err != nil {
+	if err := k.load(config.MaxRoutes, sgiIndex, directIndex, splitter.in); err != nil {
 		return err
 	}
-	if err := errors.Join(k.attachEgress(k.objects.FromSplitter, splitter.out), k.attachEgress(k.objects.FromSgi, sgiIndex)); err != nil {
+	if err := errors.Join(
+		k.attach(k.objects.FromSplitter, splitter.out, ebpf.AttachTCXEgress),
+		k.attach(k.objects.FromSgi, sgiIndex, ebpf.AttachTCXEgress),
+		k.attach(k.objects.FromDirect, directIndex, ebpf.AttachTCXIngress),
+	); err != nil {
 		return err
 	}
 	if splitterErr != nil {
@@ -101,7 +101,26 @@ func (k *kernel) setUp(sgi *userplane.SGi, maxRoutes int) (err error) {
 	return errors.Join(k.watchIPsec(), k.watchInterfaces(splitter.in, splitter.out))
 }
 
-func (k *kernel) load(maxRoutes, sgiIndex, splitterIndex int) error {
+// findInterfaces gives 0 for one that the node does not have.
+func findInterfaces(sgi *userplane.SGi, direct string) (sgiIndex, directIndex int, err error) {
+	if sgi == nil {
+		return 0, 0, nil
+	}
+	device, err := netlink.LinkByName(sgi.Device)
+	if err != nil {
+		return 0, 0, fmt.Errorf("find %s: %w", sgi.Device, err)
+	}
+	if direct == "" {
+		return device.Attrs().Index, 0, nil
+	}
+	outward, err := netlink.LinkByName(direct)
+	if err != nil || outward.Attrs().EncapType != "ether" {
+		return 0, 0, fmt.Errorf("userplane.sgi.direct: %s is not an Ethernet interface of this host", direct)
+	}
+	return device.Attrs().Index, outward.Attrs().Index, nil
+}
+
+func (k *kernel) load(maxRoutes, sgiIndex, directIndex, splitterIndex int) error {
 	spec, err := loadBpf()
 	if err != nil {
 		return err
@@ -109,6 +128,7 @@ func (k *kernel) load(maxRoutes, sgiIndex, splitterIndex int) error {
 	spec.Maps[bpfMapChunks].MaxEntries = uint32(chunksFor(maxRoutes))
 	if err := errors.Join(
 		spec.Variables[bpfVarSgiIfindex].Set(uint32(sgiIndex)),
+		spec.Variables[bpfVarDirectIfindex].Set(uint32(directIndex)),
 		spec.Variables[bpfVarSplitterIfindex].Set(uint32(splitterIndex)),
 		spec.Variables[bpfVarRateBurst].Set(int64(userplane.RateBurst)),
 	); err != nil {
@@ -136,12 +156,12 @@ func (k *kernel) load(maxRoutes, sgiIndex, splitterIndex int) error {
 	return nil
 }
 
-// attachEgress does nothing for interface 0.
-func (k *kernel) attachEgress(program *ebpf.Program, ifindex int) error {
+// attach does nothing for interface 0.
+func (k *kernel) attach(program *ebpf.Program, ifindex int, hook ebpf.AttachType) error {
 	if ifindex == 0 {
 		return nil
 	}
-	attached, err := link.AttachTCX(link.TCXOptions{Interface: ifindex, Program: program, Attach: ebpf.AttachTCXEgress})
+	attached, err := link.AttachTCX(link.TCXOptions{Interface: ifindex, Program: program, Attach: hook})
 	if err == nil {
 		k.parts = append(k.parts, attached)
 	}

@@ -141,6 +141,7 @@ type bpfTotals struct {
 	DroppedRate       uint64
 	DroppedSendFailed uint64
 	Split             uint64
+	Direct            uint64
 }
 
 type bpfTunnel struct {
@@ -179,9 +180,11 @@ const (
 	bpfMapIndexes         = "indexes"
 	bpfMapPaths           = "paths"
 	bpfMapTotals          = "totals"
+	bpfProgFromDirect     = "from_direct"
 	bpfProgFromSgi        = "from_sgi"
 	bpfProgFromSplitter   = "from_splitter"
 	bpfProgFromTunnel     = "from_tunnel"
+	bpfVarDirectIfindex   = "direct_ifindex"
 	bpfVarIpv4Bits        = "ipv4_bits"
 	bpfVarIpv6Bits        = "ipv6_bits"
 	bpfVarRateBurst       = "rate_burst"
@@ -233,6 +236,7 @@ type bpfSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfProgramSpecs struct {
+	FromDirect   *ebpf.ProgramSpec `ebpf:"from_direct"`
 	FromSgi      *ebpf.ProgramSpec `ebpf:"from_sgi"`
 	FromSplitter *ebpf.ProgramSpec `ebpf:"from_splitter"`
 	FromTunnel   *ebpf.ProgramSpec `ebpf:"from_tunnel"`
@@ -254,6 +258,7 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
+	DirectIfindex   *ebpf.VariableSpec `ebpf:"direct_ifindex"`
 	Ipv4Bits        *ebpf.VariableSpec `ebpf:"ipv4_bits"`
 	Ipv6Bits        *ebpf.VariableSpec `ebpf:"ipv6_bits"`
 	RateBurst       *ebpf.VariableSpec `ebpf:"rate_burst"`
@@ -306,6 +311,7 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
+	DirectIfindex   *ebpf.Variable `ebpf:"direct_ifindex"`
 	Ipv4Bits        *ebpf.Variable `ebpf:"ipv4_bits"`
 	Ipv6Bits        *ebpf.Variable `ebpf:"ipv6_bits"`
 	RateBurst       *ebpf.Variable `ebpf:"rate_burst"`
@@ -319,6 +325,7 @@ type bpfVariables struct {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfPrograms struct {
+	FromDirect   *ebpf.Program `ebpf:"from_direct"`
 	FromSgi      *ebpf.Program `ebpf:"from_sgi"`
 	FromSplitter *ebpf.Program `ebpf:"from_splitter"`
 	FromTunnel   *ebpf.Program `ebpf:"from_tunnel"`
@@ -326,6 +333,7 @@ type bpfPrograms struct {
 
 func (p *bpfPrograms) Close() error {
 	return _BpfClose(
+		p.FromDirect,
 		p.FromSgi,
 		p.FromSplitter,
 		p.FromTunnel,

@@ -76,5 +76,6 @@ func (k *kernel) addTotals(counters map[string]uint64) {
 		counters["kernel_uplink_packets"] += t.Forwarded[uplink]
 		counters["kernel_downlink_packets"] += t.Forwarded[downlink]
 		counters["kernel_split_batches"] += t.Split
+		counters["kernel_direct_packets"] += t.Direct
 	}
 }

@@ -30,7 +30,8 @@ func RunBehindNAT(t *testing.T, newEngine, atDevice Factory, inKernel bool) {
 				t.Parallel()
 				outside.Needs(t, "nft", "ethtool")
 				s := newMixedSites(t, newEngine, atDevice)
-				s.moveHostBehindNAT()
+				s.moveHostOut()
+				s.run(s.gateway.Space, "nft", operatorRules)
 				s.join(e, version, suite{})
 				s.echo(host4.Addr(), []byte("to find the neighbours"))
 				s.carriesAllSizes(inKernel)
@@ -54,12 +55,12 @@ func (s *sites) run(in *netspace.Space, program string, arguments ...string) {
 	}
 }
 
-func (s *sites) moveHostBehindNAT() {
+// moveHostOut puts the host in a namespace of its own, behind the link "pdn".
+func (s *sites) moveHostOut() {
 	s.server = netspace.New(s.T)
 	s.gateway.IP("address flush dev sgi")
 	s.gateway.IP("route replace 10.45.0.0/24 dev sgi") // It went with the last address.
 	netspace.Link("pdn", s.gateway.At("203.0.113.1/24", "2001:db8:80::1/64"), s.server.At("203.0.113.80/24", "2001:db8:80::80/64"))
-	s.run(s.gateway.Space, "nft", operatorRules)
 }
 
 // share runs traffic, and gives how many of its packets the gateway forwarded, and how many of those in user space.

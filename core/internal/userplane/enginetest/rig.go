@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -116,10 +117,13 @@ func (r *rig) check(err error) {
 }
 
 func (r *rig) freePort(a netip.Addr) netip.AddrPort {
-	if r.inside != nil {
+	if r.inside != nil || a == r.address {
 		r.lastID++
 		return netip.AddrPortFrom(a, 20000+uint16(r.lastID))
 	}
+	// A program that another test starts meanwhile would hold the socket for a moment after it is closed.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
 	p := r.newPeer(a)
 	free := p.address()
 	r.check(p.conn.Close())

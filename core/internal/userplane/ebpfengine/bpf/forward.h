@@ -8,6 +8,7 @@
 #include <linux/pkt_cls.h>
 
 #include "classify.h"
+#include "direct.h"
 #include "index.h"
 #include "police.h"
 #include "receive.h"
@@ -22,7 +23,7 @@ enum {
 struct totals {
 	__u64 forwarded[2];
 	__u64 dropped_rate, dropped_send_failed;
-	__u64 split;
+	__u64 split, direct;
 };
 
 struct {
@@ -71,15 +72,22 @@ static __always_inline int send_failed(void)
 	return TC_ACT_SHOT;
 }
 
-// The host sees the packet come in by the TUN device, so its routing, NAT and firewall apply.
+// Unless it leaves directly, the host sees the packet come in by the TUN device, so its NAT and firewall apply.
 static __always_inline int to_sgi(struct __sk_buff *skb, struct trip *trip, struct bearer *bearer)
 {
+	struct bpf_redir_neigh next_hop;
+
 	if (!admit(trip, bearer, UPLINK))
 		return TC_ACT_SHOT;
-	if (!decapsulate(skb, &trip->packet))
+	bool direct = leaves_directly(skb, &trip->packet, &next_hop);
+
+	if (!decapsulate(skb, &trip->packet) || (direct && !hop(skb, trip->packet.version)))
 		return send_failed();
 	count_forwarded(trip, bearer, UPLINK);
-	return bpf_redirect(sgi_ifindex, BPF_F_INGRESS);
+	if (!direct)
+		return bpf_redirect(sgi_ifindex, BPF_F_INGRESS);
+	COUNT(direct);
+	return bpf_redirect_neigh(direct_ifindex, &next_hop, sizeof(next_hop), 0);
 }
 
 // bare leaves a finished packet behind an Ethernet header, whose content does not matter.
@@ -87,7 +95,10 @@ static __always_inline bool bare(struct __sk_buff *skb, const struct trip *trip)
 {
 	if (trip->from)
 		return decapsulate(skb, &trip->packet) && settle_checksum(skb, &trip->packet, ETH_HLEN);
-	return !bpf_skb_change_head(skb, ETH_HLEN, 0);
+	if (!trip->packet.offset) // It comes from the TUN device.
+		return !bpf_skb_change_head(skb, ETH_HLEN, 0);
+	COUNT(direct);
+	return hop(skb, trip->packet.version);
 }
 
 static __always_inline int to_tunnel(struct __sk_buff *skb, struct trip *trip, struct bearer *bearer, enum direction direction)
@@ -106,7 +117,7 @@ static __always_inline int to_tunnel(struct __sk_buff *skb, struct trip *trip, s
 		return PASS_ON;
 	if (skb->gso_size)
 		return SPLIT;
-	if (!trip->from && !settle_checksum(skb, p, 0))
+	if (!trip->from && !settle_checksum(skb, p, p->offset))
 		return PASS_ON;
 
 	if (!admit(trip, bearer, direction))
@@ -152,12 +163,15 @@ static __always_inline int downlink(struct __sk_buff *skb, struct trip *trip)
 	return verdict;
 }
 
-static __always_inline int forward_from_sgi(struct __sk_buff *skb)
+// What is passed on at the direct interface comes again, by way of the host and the TUN device.
+static __always_inline int forward_from_sgi(struct __sk_buff *skb, bool direct)
 {
-	struct trip trip = {};
+	struct trip trip = {.comes_again = direct};
 	const union address *to = &trip.packet.destination;
 
-	if (!read_packet(skb, 0, &trip.packet))
+	if (!read_packet(skb, direct ? ETH_HLEN : 0, &trip.packet))
+		return PASS_ON;
+	if (direct && (skb->protocol != ethertype(trip.packet.version) || !may_hop(skb, &trip.packet)))
 		return PASS_ON;
 	trip.route = first_cell(trip.packet.version == 4 ? find(BY_IPV4, bpf_ntohl(to->words[0]))
 							 : find(BY_IPV6, prefix_key(bpf_be64_to_cpu(to->halves[0]))));

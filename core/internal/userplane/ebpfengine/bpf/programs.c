@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: BSD-2-Clause OR GPL-2.0-only
 
-// The three programs, and where each is attached.
+// The programs, and where each is attached.
 
 #include <linux/if_packet.h>
 
@@ -43,11 +43,20 @@ int from_tunnel(struct __sk_buff *skb)
 SEC("tc")
 int from_sgi(struct __sk_buff *skb)
 {
-	int verdict = forward_from_sgi(skb);
+	int verdict = forward_from_sgi(skb, false);
 
 	if (verdict != SPLIT)
 		return verdict;
 	return can_split(skb) && !bpf_skb_change_head(skb, ETH_HLEN, 0) ? split() : PASS_ON;
+}
+
+// At the ingress of the direct interface, ahead of from_tunnel. A batch is split only once it has reached the TUN device.
+SEC("tc")
+int from_direct(struct __sk_buff *skb)
+{
+	if (skb->pkt_type != PACKET_HOST || skb->vlan_present || skb->gso_size)
+		return PASS_ON;
+	return forward_from_sgi(skb, true);
 }
 
 // At the splitter's way out. Packets go back to where their batch was taken from,
