@@ -13,7 +13,10 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
+
+	"github.com/anchorgate/anchorgate/internal/outside"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
