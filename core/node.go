@@ -149,6 +149,6 @@ func (n *node) Plugins(ctx context.Context) []host.Status { return n.plugins.Sta
 func (n *node) Counters() map[string]uint64 {
 	counters := n.sessions.Gauges()
 	maps.Copy(counters, n.engine.Counters())
-	counters["drop_plugin_busy"] = n.ports.Lost()
+	maps.Copy(counters, n.ports.Counters())
 	return counters
 }

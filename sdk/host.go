@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/anchorgate/anchorgate/sdk/pb"
 )
 
@@ -20,11 +22,22 @@ type Host struct {
 	// Log writes to the node's log. Never give it a key.
 	Log *slog.Logger
 
-	capture func(*pb.Datagram) // nil while the node captures nothing
+	notify    func(method string, notice proto.Message) bool // nil in a Host that a test made
+	capturing bool
 
 	mu       sync.Mutex
 	counters map[string]uint64
 	logged   map[string]time.Time
+}
+
+// Send is Core.Send without the wait for its result, at half the cost. As with
+// any datagram, nil does not mean that it left; the core counts those that did not.
+func (h *Host) Send(ctx context.Context, datagram *pb.Datagram) error {
+	if h.notify != nil && h.notify(pb.Core_Send_FullMethodName, datagram) {
+		return nil
+	}
+	_, err := h.Core.Send(ctx, datagram)
+	return err
 }
 
 // Count adds one to a counter that `gateway plugins --json` shows. The name

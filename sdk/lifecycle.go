@@ -30,7 +30,7 @@ func run(ctx context.Context, definition Definition, stream wire.Stream, log *sl
 	pb.RegisterLifecycleServer(l.services, l)
 	l.conn = wire.NewConn(stream, l.services.Handle)
 	calls := wire.Handler(l.conn.Call)
-	l.host = &Host{Core: pb.NewCoreClient(calls), Subscribers: pb.NewSubscribersClient(calls), Log: log}
+	l.host = &Host{Core: pb.NewCoreClient(calls), Subscribers: pb.NewSubscribersClient(calls), Log: log, notify: l.conn.Notify}
 	return l.conn.Run(ctx)
 }
 
@@ -74,9 +74,7 @@ func (l *lifecycle) Configure(_ context.Context, request *pb.ConfigureRequest) (
 }
 
 func (l *lifecycle) Start(_ context.Context, request *pb.StartRequest) (*pb.Empty, error) {
-	if request.Capture {
-		l.host.capture = func(datagram *pb.Datagram) { l.conn.Notify(pb.Core_Capture_FullMethodName, datagram) }
-	}
+	l.host.capturing = request.Capture
 	return &pb.Empty{}, l.plugin.Start(l.lifetime, l.host)
 }
 

@@ -62,8 +62,8 @@ func (s *Socket) Send(to netip.AddrPort, payload []byte) error {
 }
 
 func (s *Socket) capture(from, to netip.AddrPort, payload []byte) {
-	if s.host.capture != nil {
-		s.host.capture(&pb.Datagram{
+	if s.host.capturing {
+		s.host.notify(pb.Core_Capture_FullMethodName, &pb.Datagram{
 			Source: from.String(), Destination: to.String(), Payload: payload, UnixNanoseconds: time.Now().UnixNano(),
 		})
 	}

@@ -3,6 +3,7 @@ package epdg
 import (
 	"crypto/sha256"
 	"fmt"
+	"runtime"
 	"time"
 
 	"github.com/anchorgate/anchorgate/internal/protocol/ike"
@@ -74,7 +75,10 @@ func (g *gateway) warnOfMismatch(path ike.Path, offered []ike.Proposal) {
 
 func (t *tunnel) answerInit(path ike.Path, packet []byte, request *ike.Message, choice ike.Choice) {
 	g := t.gateway
+	g.agreeing <- struct{}{}
+	runtime.Gosched() // so that those behind this one get as far as the line
 	share, secret, err := choice.Suite.Group.Agree(request.KE)
+	<-g.agreeing
 	if err != nil {
 		g.host.Warn("malformed", "from", path.Remote, "error", err)
 		g.network.refuse(path, request.Header, ike.Notify{Type: ike.InvalidSyntax})

@@ -95,7 +95,7 @@ func (n *network) send(d datagram) {
 	if socket := n.sockets[d.path.Local]; socket != nil {
 		err = socket.Send(d.path.Remote, d.packet)
 	} else {
-		_, err = n.host.Core.Send(n.lifetime, &pb.Datagram{
+		err = n.host.Send(n.lifetime, &pb.Datagram{
 			Source: d.path.Local.String(), Destination: d.path.Remote.String(), Payload: append([]byte(ike.Marker), d.packet...),
 		})
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -35,6 +36,8 @@ type gateway struct {
 	tunnels  *directory
 	// carriers runs the tunnels' mailboxes, whose number bounds it.
 	carriers workers.Pool
+	// agreeing holds new phones' key exchanges in line, so that a crowd of them does not keep the CPU from all else.
+	agreeing chan struct{}
 }
 
 func (g *gateway) Configure(config sdk.Config) error {
@@ -42,7 +45,7 @@ func (g *gateway) Configure(config sdk.Config) error {
 	if err := config.Decode(&g.options); err != nil {
 		return err
 	}
-	g.rules = g.options.rules()
+	g.rules, g.agreeing = g.options.rules(), make(chan struct{}, runtime.GOMAXPROCS(0))
 	return errors.Join(g.options.check(), g.loadCredentials())
 }
 

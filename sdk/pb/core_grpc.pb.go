@@ -63,7 +63,7 @@ type CoreClient interface {
 	// OpenPort has the user plane listen. The port stays open while the plugin
 	// restarts, and opening it again gives the same port.
 	OpenPort(ctx context.Context, in *Port, opts ...grpc.CallOption) (*Port, error)
-	// Send sends a control packet from a port, as it is.
+	// Send sends a control packet from a port, as it is. It may come as a notice.
 	Send(ctx context.Context, in *Datagram, opts ...grpc.CallOption) (*Empty, error)
 	// Capture copies a datagram from the plugin's own socket to the node's
 	// capture. It is sent as a notice, and only if StartRequest asked for it.
@@ -228,7 +228,7 @@ type CoreServer interface {
 	// OpenPort has the user plane listen. The port stays open while the plugin
 	// restarts, and opening it again gives the same port.
 	OpenPort(context.Context, *Port) (*Port, error)
-	// Send sends a control packet from a port, as it is.
+	// Send sends a control packet from a port, as it is. It may come as a notice.
 	Send(context.Context, *Datagram) (*Empty, error)
 	// Capture copies a datagram from the plugin's own socket to the node's
 	// capture. It is sent as a notice, and only if StartRequest asked for it.

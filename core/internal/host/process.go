@@ -104,6 +104,9 @@ func commandFor(spec Spec, level slog.Level, sockets string) *exec.Cmd {
 	command := exec.Command(spec.Command[0], spec.Command[1:]...)
 	command.Dir = spec.Directory
 	command.Env = []string{goplugin.EnvUnixSocketDir + "=" + sockets, wire.LogLevelKey + "=" + level.String()}
+	// The node's processes share the cores, and a Go runtime that has them all spends much of its time
+	// handing work from one to another. The operator's own GOMAXPROCS comes later, and so wins.
+	command.Env = append(command.Env, fmt.Sprint("GOMAXPROCS=", max(1, runtime.GOMAXPROCS(0)/2)))
 	for _, key := range inherited {
 		if value, set := os.LookupEnv(key); set {
 			command.Env = append(command.Env, key+"="+value)

@@ -52,9 +52,9 @@ type Registry struct {
 	// Notify sends a plugin a notice, and reports whether it could.
 	Notify func(plugin, method string, message proto.Message) bool
 
-	mu     sync.RWMutex
-	owners map[userplane.Port]string
-	lost   atomic.Uint64
+	mu           sync.RWMutex
+	owners       map[userplane.Port]string
+	lost, unsent atomic.Uint64
 }
 
 // Open opens a port for a plugin, or finds that it has done so.
@@ -91,7 +91,12 @@ func (r *Registry) Owner(port userplane.Port) string {
 }
 
 // Send sends a datagram from one of a plugin's ports.
-func (r *Registry) Send(engine userplane.Engine, owner string, datagram *pb.Datagram) error {
+func (r *Registry) Send(engine userplane.Engine, owner string, datagram *pb.Datagram) (err error) {
+	defer func() {
+		if err != nil {
+			r.unsent.Add(1)
+		}
+	}()
 	to, err := netip.ParseAddrPort(datagram.Destination)
 	if err != nil {
 		return pb.Errorf(pb.Cause_CAUSE_INVALID, "%.60q is no address and port", datagram.Destination)
@@ -115,5 +120,7 @@ func (r *Registry) HandUp(event userplane.Event) {
 	}
 }
 
-// Lost counts the events that their plugin was not there, or too busy, to take.
-func (r *Registry) Lost() uint64 { return r.lost.Load() }
+// Counters gives the control packets that were dropped on their way to a plugin, and from one.
+func (r *Registry) Counters() map[string]uint64 {
+	return map[string]uint64{"dropped_plugin_busy": r.lost.Load(), "dropped_control_unsent": r.unsent.Load()}
+}

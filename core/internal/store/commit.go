@@ -10,7 +10,7 @@ import (
 // flushInterval spaces the flushes while several callers commit at once. A flush
 // costs far more CPU than a write, and callers that are woken together go on to
 // share their other system calls too. A lone caller never waits for it.
-const flushInterval = 2 * time.Millisecond
+const flushInterval = 5 * time.Millisecond
 
 // group is the commits that share a flush.
 type group struct {
