@@ -88,7 +88,7 @@ func (n *node) start(ctx context.Context) error {
 }
 
 func (n *node) openStore(context.Context) (err error) {
-	if n.store, err = store.Open(n.file.StateDir(), n.log); err == nil {
+	if n.store, err = store.Open(n.file.StoreDir(), n.log); err == nil {
 		n.atClose("store", n.store.Close)
 	}
 	return err

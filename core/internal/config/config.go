@@ -196,12 +196,13 @@ func (f *File) Resolve(path string) string {
 	return filepath.Join(f.dir, path)
 }
 
-// StateDir is where the store lives; empty if it lives in memory.
-func (f *File) StateDir() string {
+// StoreDir is where the store lives; empty if it lives in memory. It is a folder
+// of its own, since it is made private and node.state may name one that others use.
+func (f *File) StoreDir() string {
 	if f.Node.State == InMemory {
 		return ""
 	}
-	return f.Resolve(f.Node.State)
+	return filepath.Join(f.Resolve(f.Node.State), "store")
 }
 
 // AdminSocket is where commands reach the running node.
@@ -209,5 +210,5 @@ func (f *File) AdminSocket() string {
 	if f.Node.State == InMemory {
 		return f.Resolve("." + filepath.Base(f.path) + ".sock")
 	}
-	return filepath.Join(f.StateDir(), "admin.sock")
+	return filepath.Join(f.Resolve(f.Node.State), "admin.sock")
 }

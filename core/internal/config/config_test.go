@@ -81,7 +81,7 @@ func TestPathsStartAtTheFile(t *testing.T) {
 	path, _ := filepath.Abs("../../../examples/pgw.yaml")
 	t.Chdir(t.TempDir())
 	file, err := Load(path)
-	if want := filepath.Join(filepath.Dir(path), "state/pgw"); err != nil || file.StateDir() != want {
+	if want := filepath.Join(filepath.Dir(path), "state/pgw/store"); err != nil || file.StoreDir() != want {
 		t.Errorf("got %+v, %v", file, err)
 	}
 }
