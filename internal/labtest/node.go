@@ -73,7 +73,7 @@ func (n *Node) Restart() {
 	Must(n.lab.t, n.Stop())
 	// A plugin that another test is just starting holds the closed sockets until its exec.
 	syscall.ForkLock.RLock()
-	syscall.ForkLock.RUnlock() //nolint:staticcheck,gocritic // taking the lock is the wait
+	syscall.ForkLock.RUnlock() //nolint:staticcheck // taking the lock is the wait
 	n.start()
 }
 

@@ -30,7 +30,9 @@ type path struct {
 
 func forwarding(t *trial) { t.besideTheKernel("", "{}") }
 
-func forwardingDirectly(t *trial) { t.besideTheKernel(", direct SGi", "userplane: {sgi: {direct: pdn}}") }
+func forwardingDirectly(t *trial) {
+	t.besideTheKernel(", direct SGi", "userplane: {sgi: {direct: pdn}}")
+}
 
 // besideTheKernel sets GTP-U beside plain forwarding. Each has a chain to itself, so the kernel's bears no eBPF program.
 func (t *trial) besideTheKernel(variant, config string) {

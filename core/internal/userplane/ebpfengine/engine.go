@@ -32,7 +32,7 @@ type Config struct {
 	MaxRoutes int
 	// Direct names an interface whose packets to and from the tunnels may skip the host's firewall and NAT.
 	Direct string
-	Log       *slog.Logger
+	Log    *slog.Logger
 }
 
 // Engine leaves the kernel alone until it hears of a port that the programs can
