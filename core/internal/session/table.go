@@ -3,6 +3,7 @@ package session
 import (
 	"fmt"
 	"math/rand/v2"
+	"strconv"
 	"sync"
 
 	"google.golang.org/protobuf/proto"
@@ -18,13 +19,27 @@ const minID = 256
 // copy of its own, which it can change and then commit or throw away.
 type table struct {
 	mu          sync.RWMutex
-	records     map[string][]byte
-	ids         map[uint32]string // the IMSI behind each leg and tunnel id
+	records     map[packedIMSI][]byte
+	ids         map[uint32]packedIMSI // the IMSI behind each leg and tunnel id
 	connections int
 }
 
+// packedIMSI is an IMSI's digits behind a leading 1, which keeps its zeros; 0 is none.
+// Unlike a string, it gives the garbage collector nothing to follow.
+type packedIMSI uint64
+
+func pack(imsi string) packedIMSI {
+	packed := packedIMSI(1)
+	for _, digit := range []byte(imsi) {
+		packed = 10*packed + packedIMSI(digit-'0')
+	}
+	return packed
+}
+
+func (p packedIMSI) String() string { return strconv.FormatUint(uint64(p), 10)[1:] }
+
 func newTable() *table {
-	return &table{records: map[string][]byte{}, ids: map[uint32]string{}}
+	return &table{records: map[packedIMSI][]byte{}, ids: map[uint32]packedIMSI{}}
 }
 
 func decode(imsi string, encoded []byte) (*record.Session, error) {
@@ -39,7 +54,7 @@ func decode(imsi string, encoded []byte) (*record.Session, error) {
 func (t *table) encoded(imsi string) []byte {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return t.records[imsi]
+	return t.records[pack(imsi)]
 }
 
 // session gives a copy, which is empty for a subscriber who has none.
@@ -56,9 +71,9 @@ func (t *table) put(imsi string, encoded []byte, connectionsAdded int) {
 	defer t.mu.Unlock()
 	t.connections += connectionsAdded
 	if len(encoded) == 0 {
-		delete(t.records, imsi)
+		delete(t.records, pack(imsi))
 	} else {
-		t.records[imsi] = encoded
+		t.records[pack(imsi)] = encoded
 	}
 }
 
@@ -67,8 +82,8 @@ func (t *table) newID(imsi string) uint32 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for {
-		if id := rand.Uint32(); id >= minID && t.ids[id] == "" {
-			t.ids[id] = imsi
+		if id := rand.Uint32(); id >= minID && t.ids[id] == 0 {
+			t.ids[id] = pack(imsi)
 			return id
 		}
 	}
@@ -77,7 +92,7 @@ func (t *table) newID(imsi string) uint32 {
 func (t *table) restoreID(id uint32, imsi string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.ids[id] = imsi
+	t.ids[id] = pack(imsi)
 }
 
 func (t *table) freeID(id uint32) {
@@ -89,7 +104,7 @@ func (t *table) freeID(id uint32) {
 func (t *table) holderOf(id uint32) string {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return t.ids[id]
+	return t.ids[id].String()
 }
 
 func (t *table) size() (sessions, connections, ids int) {
