@@ -41,6 +41,7 @@ type Lab struct {
 	// Roots holds the ePDG's certificate.
 	Roots *x509.CertPool
 	t     testing.TB
+	nodes []*Node
 }
 
 // New makes a lab.
@@ -88,6 +89,9 @@ func (l *Lab) DataNetwork() (*lab.Network, *Inbox) {
 // [outside.NewTshark]. Use it in a subtest: without tshark it skips.
 func (l *Lab) Tshark(t testing.TB, config map[string]string) *outside.Tshark {
 	t.Helper()
+	for _, node := range l.nodes {
+		node.collectCapture()
+	}
 	var pcap bytes.Buffer
 	Must(t, lab.WritePcap(&pcap, l.Capture.Datagrams()))
 	return outside.NewTshark(t, l.Put("capture.pcap", pcap.String()), config)

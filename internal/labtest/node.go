@@ -29,6 +29,7 @@ func (l *Lab) Node(name string, layers ...string) *Node {
 	l.t.Cleanup(n.finish)
 	n.Rewrite()
 	n.start()
+	l.nodes = append(l.nodes, n)
 	return n
 }
 
@@ -70,11 +71,17 @@ func (n *Node) Rewrite(changes ...string) {
 // Restart stops the node, if it runs, and starts it on the same state.
 func (n *Node) Restart() {
 	n.lab.t.Helper()
+	n.collectCapture()
 	Must(n.lab.t, n.Stop())
 	// A plugin that another test is just starting holds the closed sockets until its exec.
 	syscall.ForkLock.RLock()
 	syscall.ForkLock.RUnlock() //nolint:staticcheck // taking the lock is the wait
 	n.start()
+}
+
+// collectCapture returns once the core has what the plugins have captured so far, since their answers queue behind it.
+func (n *Node) collectCapture() {
+	_, _ = n.Plugins(context.Background()) // a stopped node has nothing more
 }
 
 // Log gives all that the node and its plugins have logged.

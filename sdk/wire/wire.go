@@ -74,6 +74,7 @@ func (c *Conn) Run(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer close(c.closed)
+	defer close(c.notices)
 	go c.write()
 	c.handlers.TryGo(func() { c.serveNotices(ctx) })
 	for {
@@ -208,14 +209,10 @@ func (c *Conn) answer(ctx context.Context, call *pb.Frame) {
 	}
 }
 
+// serveNotices also serves those that came just before the stream ended.
 func (c *Conn) serveNotices(ctx context.Context) {
-	for {
-		select {
-		case notice := <-c.notices:
-			c.serve(ctx, notice)
-		case <-c.closed:
-			return
-		}
+	for notice := range c.notices {
+		c.serve(ctx, notice)
 	}
 }
 

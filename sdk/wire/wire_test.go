@@ -182,3 +182,22 @@ func TestServicesContainFaults(t *testing.T) {
 		t.Errorf("an unknown method gave %v", err)
 	}
 }
+
+func TestNoticesThatCameBeforeTheEndAreServed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		served := make(chan struct{}, 100)
+		conn, _, hangUp := connect(t, nil, func(ctx context.Context, _ string, _ []byte) ([]byte, error) {
+			<-ctx.Done()
+			served <- struct{}{}
+			return nil, nil
+		})
+		for range cap(served) {
+			conn.Notify("m", &pb.Packet{})
+		}
+		synctest.Wait()
+		hangUp()
+		if synctest.Wait(); len(served) != cap(served) {
+			t.Errorf("%d were served", len(served))
+		}
+	})
+}
