@@ -30,8 +30,8 @@ type Host struct {
 	logged   map[string]time.Time
 }
 
-// Send is Core.Send without the wait for its result, at half the cost. As with
-// any datagram, nil does not mean that it left; the core counts those that did not.
+// Send is Core.Send without the wait for its result. As with any datagram, nil
+// does not mean that it left: the core may fail to send it, or drop it under load.
 func (h *Host) Send(ctx context.Context, datagram *pb.Datagram) error {
 	if h.notify != nil && h.notify(pb.Core_Send_FullMethodName, datagram) {
 		return nil

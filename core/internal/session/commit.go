@@ -27,7 +27,7 @@ func (d *draft) newID() uint32 {
 	return id
 }
 
-// edit changes one connection of a draft, and returns it; nil means no change.
+// edit changes one connection of a draft, and returns it.
 type edit func(*draft) (*record.Connection, error)
 
 // commit is the one way in which a session changes. When it returns without
@@ -49,7 +49,7 @@ func (m *Manager) commit(ctx context.Context, imsi string, change edit) error {
 	defer func() { m.freeUnheld(d, kept) }()
 
 	after, err := change(d)
-	if err != nil || after == nil {
+	if err != nil {
 		return err
 	}
 	before := connectionByID(m.table.session(imsi), after.Shared.Id)
